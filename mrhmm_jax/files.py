@@ -1,0 +1,37 @@
+"""Where files are cached, and how they are written without ever being half there."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mrhmm_jax.errors import InputError
+
+
+def cache_folder(kind: str) -> Path:
+    """The folder for one kind of cached file, under MRHMM_CACHE or the user's cache."""
+    import platformdirs
+
+    return Path(os.environ.get("MRHMM_CACHE") or platformdirs.user_cache_dir("mrhmm-jax")) / kind
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only if the block succeeds."""
+    target = Path(path)
+    scratch = target.parent / f".{uuid.uuid4().hex}{target.suffix}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror or error}") from error
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")

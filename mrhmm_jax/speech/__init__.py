@@ -1,0 +1,1 @@
+"""All that knows about sound or words."""

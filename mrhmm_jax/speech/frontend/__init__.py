@@ -1,0 +1,1 @@
+"""Audio to cepstra, pitch, band power and speaking rate, on one frame grid."""

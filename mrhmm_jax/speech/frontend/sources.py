@@ -1,0 +1,32 @@
+"""Where a recording's samples are: in memory, or in part of a file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclass(frozen=True, eq=False)
+class Audio:
+    """Mono samples, with full scale at one. `name` is what messages call them."""
+
+    samples: Float[np.ndarray, " samples"]
+    sample_rate: int
+    name: str = "audio"
+
+
+@dataclass(frozen=True)
+class AudioFile:
+    """A file, or the part of it from `start` to `end` in seconds."""
+
+    path: Path
+    start: float = 0.0
+    end: float | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.path)
+
+
+Source = Audio | AudioFile

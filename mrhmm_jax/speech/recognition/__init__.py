@@ -1,0 +1,1 @@
+"""Language models, state tying, graphs, search and scoring."""

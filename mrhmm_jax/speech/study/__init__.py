@@ -1,0 +1,1 @@
+"""Named families, comparisons between them, tables and plots."""
