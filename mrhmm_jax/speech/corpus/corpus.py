@@ -1,0 +1,118 @@
+"""A corpus: recordings with their transcripts, speakers and split."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.frontend.sources import Audio, Source
+
+Split = Literal["train", "test"]
+
+
+@dataclass(frozen=True)
+class Label:
+    """A named stretch of a recording, in seconds from the start of its utterance."""
+
+    start: float
+    end: float
+    name: str
+
+
+@dataclass(frozen=True)
+class Utterance:
+    """One recording. Where no speaker is known, `speaker` is the utterance's own id."""
+
+    id: str
+    audio: Source
+    words: tuple[str, ...]
+    speaker: str
+    split: Split | None = None
+    phones: tuple[Label, ...] | None = None
+    tracks: Mapping[str, Path] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """`use_lexicon` says whether phone models, rather than whole words, are the default."""
+
+    name: str
+    utterances: tuple[Utterance, ...] = field(repr=False)
+    lexicon: Lexicon | None = field(default=None, hash=False)
+    language_model: Path | None = None
+    synthetic: bool = False
+    use_lexicon: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "utterances", tuple(self.utterances))
+        if not self.utterances:
+            raise InputError(f"{self.name}: holds no utterances")
+        seen = set()
+        for utterance in self.utterances:
+            if utterance.id in seen:
+                raise InputError(f"{self.name}: two utterances have the id {utterance.id!r}")
+            seen.add(utterance.id)
+
+    @property
+    def has_split(self) -> bool:
+        return any(utterance.split for utterance in self.utterances)
+
+    @property
+    def train(self) -> tuple[Utterance, ...]:
+        """The training utterances; with no split, all of them."""
+        return self._part("train")
+
+    @property
+    def test(self) -> tuple[Utterance, ...]:
+        """The test utterances; with no split, all of them."""
+        return self._part("test")
+
+    @property
+    def speakers(self) -> tuple[str, ...]:
+        return tuple(sorted({utterance.speaker for utterance in self.utterances}))
+
+    @property
+    def has_speakers(self) -> bool:
+        """False when each utterance merely stands for its own speaker."""
+        return any(utterance.speaker != utterance.id for utterance in self.utterances)
+
+    @property
+    def isolated(self) -> bool:
+        return all(len(utterance.words) == 1 for utterance in self.utterances)
+
+    def digest(self) -> str:
+        """SHA-256 of the audio and transcripts, whatever their order, ids and folder."""
+        of_file = cache(_file_digest)
+        rows = []
+        for utterance in self.utterances:
+            audio = utterance.audio
+            if isinstance(audio, Audio):
+                samples = np.ascontiguousarray(audio.samples, "<f4").tobytes()
+                sound = [hashlib.sha256(samples).hexdigest(), int(audio.sample_rate)]
+            else:
+                sound = [of_file(audio.path), float(audio.start), audio.end and float(audio.end)]
+            rows.append(json.dumps([sound, utterance.words]))
+        return hashlib.sha256("\n".join(sorted(rows)).encode()).hexdigest()
+
+    def _part(self, split: Split) -> tuple[Utterance, ...]:
+        if not self.has_split:
+            return self.utterances
+        return tuple(utterance for utterance in self.utterances if utterance.split == split)
+
+
+def _file_digest(path: Path) -> str:
+    # A batch goes on past a recording that cannot be read, so its digest does too.
+    try:
+        if path.is_file():
+            with path.open("rb") as stream:
+                return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError:
+        pass
+    return "unreadable"
