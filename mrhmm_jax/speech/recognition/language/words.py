@@ -1,0 +1,10 @@
+"""The symbols that are not words, and transcripts as word sequences."""
+
+from collections.abc import Iterable
+
+START, END, UNKNOWN = "<s>", "</s>", "<unk>"
+
+
+def as_words(transcript: Iterable[str]) -> Iterable[str]:
+    """A string is a sequence of strings too, but nobody means its letters."""
+    return transcript.split() if isinstance(transcript, str) else transcript

@@ -1,0 +1,113 @@
+"""Word errors: counted, summed by speaker, and written for NIST's sclite."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rapidfuzz.distance import Levenshtein
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.files import write_text
+from mrhmm_jax.speech.corpus.text import word_key
+from mrhmm_jax.speech.recognition.language.words import as_words
+
+# sclite ends the speaker at the first - or _, and ignores case in ids.
+_UNSAFE_IN_ID = re.compile(r"[^a-z0-9.]")
+# Alternatives, optional words, comments, the empty word and escapes.
+_UNSAFE_IN_WORD = re.compile(r"[%{}/();*@\\\s\x00-\x1f]")
+
+
+@dataclass(frozen=True)
+class ErrorCounts:
+    """Edits that turn `total` reference words into the hypothesis. Counts add, also by `sum`."""
+
+    substitutions: int = 0
+    deletions: int = 0
+    insertions: int = 0
+    total: int = 0
+
+    def __add__(self, other: "ErrorCounts") -> "ErrorCounts":
+        return ErrorCounts(
+            self.substitutions + other.substitutions,
+            self.deletions + other.deletions,
+            self.insertions + other.insertions,
+            self.total + other.total,
+        )
+
+    def __radd__(self, other: int) -> "ErrorCounts":
+        return self if other == 0 else NotImplemented
+
+    @property
+    def errors(self) -> int:
+        return self.substitutions + self.deletions + self.insertions
+
+    @property
+    def correctness(self) -> float:
+        """The fraction of reference words that were recognised; insertions do not count."""
+        return 1 - self._per_word(self.substitutions + self.deletions)
+
+    @property
+    def accuracy(self) -> float:
+        """One minus the word error rate. Insertions can make it negative."""
+        return 1 - self._per_word(self.errors)
+
+    def _per_word(self, count: int) -> float:
+        if not self.total:
+            raise InputError("there are no reference words, so there is no error rate")
+        return count / self.total
+
+
+def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
+    """The fewest edits between two word sequences, whatever their case or Unicode form."""
+    numbers: dict[str, int] = {}
+    said, heard = (
+        [numbers.setdefault(word_key(word), len(numbers)) for word in as_words(words)]
+        for words in (reference, hypothesis)
+    )
+    edits = [edit.tag for edit in Levenshtein.editops(said, heard)]
+    return ErrorCounts(
+        edits.count("replace"), edits.count("delete"), edits.count("insert"), len(said)
+    )
+
+
+def by_speaker(counts: Sequence[ErrorCounts], speakers: Sequence[str]) -> dict[str, ErrorCounts]:
+    """Utterances' counts summed for each speaker, in order of first appearance."""
+    if len(counts) != len(speakers):
+        raise InputError(f"{len(counts)} utterances were scored, but {len(speakers)} have speakers")
+    sums: dict[str, ErrorCounts] = {}
+    for count, speaker in zip(counts, speakers, strict=True):
+        sums[speaker] = sums.get(speaker, ErrorCounts()) + count
+    return sums
+
+
+def write_trn(
+    path: str | os.PathLike[str],
+    ids: Sequence[str],
+    speakers: Sequence[str | None],
+    transcripts: Sequence[Sequence[str]],
+) -> None:
+    """Write `words (speaker-id)` lines for `sclite -i rm`.
+
+    Words are written as their matching keys, and whatever sclite would take for syntax is
+    percent-encoded, so that it compares the same words as `count_errors`.
+    """
+    if not len(ids) == len(speakers) == len(transcripts):
+        raise InputError(
+            f"{path}: {len(ids)} ids, {len(speakers)} speakers and {len(transcripts)} transcripts"
+        )
+    lines: dict[str, str] = {}
+    for name, speaker, words in zip(ids, speakers, transcripts, strict=True):
+        label = "-".join(_escape(part, _UNSAFE_IN_ID) for part in (speaker or "unknown", name))
+        if label in lines:
+            raise InputError(f"{path}: the utterance id {name!r} occurs twice")
+        text = " ".join(_escape(word_key(word), _UNSAFE_IN_WORD) for word in as_words(words))
+        lines[label] = f"{text} ({label})\n"
+    write_text(path, "".join(lines.values()))
+
+
+def _escape(text: str, unsafe: re.Pattern[str]) -> str:
+    return unsafe.sub(
+        lambda match: "".join(f"%{byte:02x}" for byte in match[0].encode(errors="surrogatepass")),
+        text,
+    )

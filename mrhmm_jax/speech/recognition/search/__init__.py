@@ -1,0 +1,1 @@
+"""Beam search for the best word sequences, given the scores of tied states."""

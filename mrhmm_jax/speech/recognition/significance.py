@@ -1,0 +1,93 @@
+"""How far an error rate can be trusted, and whether two systems differ.
+
+One speaker's errors are not independent, so the speaker is the unit that is resampled. With one
+speaker, or none named, the unit is the utterance.
+"""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from mrhmm_jax.errors import InputError
+
+RESAMPLES = 10_000
+MOST_UNITS_ENUMERATED = 20
+
+
+def error_interval(
+    errors: ArrayLike, totals: ArrayLike, speakers: Sequence[Hashable] | None, seed: int = 0
+) -> tuple[float, float]:
+    """A 95% interval for sum(errors) / sum(totals), from one count of each per utterance.
+
+    A percentile bootstrap is too narrow with few units, so its two arms are stretched by
+    Student's factor. It has no width when all units agree (no errors at all, say), so the
+    result always covers Wilson's interval for independent words.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    wrong, words = _sum_by_unit(errors, totals, speakers)
+    if not words.sum():
+        raise InputError("there are no reference words, so there is no error rate")
+    units, rate, normal = len(words), wrong.sum() / words.sum(), ndtri(0.975)
+    low, high = _wilson(min(rate, 1.0), words.sum(), normal)
+    if units > 1:
+        random = np.random.default_rng(seed)
+        draws = (random.integers(units, size=units) for _ in range(RESAMPLES))
+        sums = np.array([(wrong[draw].sum(), words[draw].sum()) for draw in draws])
+        sums = sums[sums[:, 1] > 0]
+        arms = np.quantile(sums[:, 0] / sums[:, 1], [0.025, 0.975]) - rate
+        arms *= np.sqrt(units / (units - 1)) * stdtrit(units - 1, 0.975) / normal
+        low, high = min(low, rate + arms[0]), max(high, rate + arms[1])
+    # Only insertions take a rate above one.
+    ceiling = np.inf if (wrong > words).any() else 1.0
+    return float(np.clip(low, 0.0, rate)), float(np.clip(high, rate, ceiling))
+
+
+def paired_test(
+    errors_a: ArrayLike, errors_b: ArrayLike, speakers: Sequence[Hashable] | None, seed: int = 0
+) -> float:
+    """The two-sided p-value of a sign-flip test on two systems' errors per utterance.
+
+    Exact when at most 20 units differ. With n units it is never below 2 / 2**n.
+    """
+    first, second = _sum_by_unit(errors_a, errors_b, speakers)
+    differences = (first - second)[first != second]
+    observed = abs(differences.sum()) * (1 - 1e-12)
+    if len(differences) <= MOST_UNITS_ENUMERATED:
+        sums = np.zeros(1)
+        for difference in differences:
+            sums = np.concatenate([sums + difference, sums - difference])
+        return float(np.mean(np.abs(sums) >= observed))
+    # Units with differences of one size flip as one binomial draw.
+    sizes, counts = np.unique(np.abs(differences), return_counts=True)
+    kept = np.random.default_rng(seed).binomial(counts, 0.5, size=(10 * RESAMPLES, len(sizes)))
+    extreme = np.abs((2 * kept - counts) @ sizes) >= observed
+    return float((extreme.sum() + 1) / (len(extreme) + 1))
+
+
+def _sum_by_unit(
+    first: ArrayLike, second: ArrayLike, speakers: Sequence[Hashable] | None
+) -> tuple[Float[np.ndarray, " unit"], Float[np.ndarray, " unit"]]:
+    left, right = np.asarray(first, float), np.asarray(second, float)
+    if left.ndim != 1 or left.shape != right.shape or not len(left):
+        raise InputError(
+            f"expected two counts for each utterance, but got shapes {left.shape} and {right.shape}"
+        )
+    if not all(np.isfinite(counts).all() and counts.min() >= 0 for counts in (left, right)):
+        raise InputError("counts of errors and words must be finite and not negative")
+    if speakers is not None and len(speakers) != len(left):
+        raise InputError(f"{len(left)} utterances were scored, but {len(speakers)} have speakers")
+    if speakers is None or len(set(speakers)) == 1:
+        return left, right
+    numbers: dict[Hashable, int] = {}
+    units = [numbers.setdefault(speaker, len(numbers)) for speaker in speakers]
+    return np.bincount(units, left), np.bincount(units, right)
+
+
+def _wilson(rate: float, words: float, normal: float) -> tuple[float, float]:
+    share = normal**2 / words
+    centre = rate + share / 2
+    arm = np.sqrt(share * rate * (1 - rate) + share**2 / 4)
+    return (centre - arm) / (1 + share), (centre + arm) / (1 + share)
