@@ -1,0 +1,61 @@
+"""Measurements on disk, found by the samples and the settings that made them."""
+
+import hashlib
+import json
+import warnings
+from dataclasses import asdict
+
+import numpy as np
+import safetensors.numpy
+from jaxtyping import Float
+
+from mrhmm_jax import files
+from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.speech.frontend.measurements import Measurements
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+
+# Raise this with any change to what is measured, so that old entries are not found.
+VERSION = 1
+APPLIED_LATER = ("deltas", "normalise", "normalise_aux")
+DIGEST_BYTES = 32
+
+
+class Cache:
+    """One file a recording: a SHA-256 digest, then the safetensors data that it covers."""
+
+    def __init__(self, front_end: FrontEnd) -> None:
+        settings = {k: v for k, v in asdict(front_end).items() if k not in APPLIED_LATER}
+        self._settings = json.dumps([VERSION, settings]).encode()
+        self._folder = files.cache_folder("features")
+        self._writable = True
+
+    def key(self, samples: Float[np.ndarray, " samples"]) -> str:
+        digest = hashlib.sha256(self._settings)
+        digest.update(samples.data)
+        return digest.hexdigest()
+
+    def read(self, key: str) -> Measurements:
+        """What is stored, which is nothing if the entry is absent or damaged."""
+        try:
+            stored = (self._folder / key).read_bytes()
+        except OSError:
+            return {}
+        payload = stored[DIGEST_BYTES:]
+        if stored[:DIGEST_BYTES] != _seal(key, payload):
+            return {}
+        return safetensors.numpy.load(payload)
+
+    def write(self, key: str, measurements: Measurements) -> None:
+        if not self._writable:
+            return
+        payload = safetensors.numpy.save(measurements)
+        try:
+            with files.replacing(self._folder / key) as scratch:
+                scratch.write_bytes(_seal(key, payload) + payload)
+        except (InputError, OSError) as error:
+            self._writable = False
+            warnings.warn(f"features are not being cached: {error}", DataWarning, stacklevel=2)
+
+
+def _seal(key: str, payload: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + payload).digest()

@@ -1,0 +1,97 @@
+"""The front end's one entry point: recordings in, named tracks out."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.frontend.audio import read_audio, warn_of_missing_band
+from mrhmm_jax.speech.frontend.cache import Cache
+from mrhmm_jax.speech.frontend.frames import frame_times
+from mrhmm_jax.speech.frontend.measurements import Measurements, Meter
+from mrhmm_jax.speech.frontend.names import check_names
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.frontend.sources import Audio, Source
+from mrhmm_jax.speech.frontend.tracks import speaker_tracks
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """`times` are frame centres and `duration` is the untrimmed length, both in seconds.
+
+    For a segment of a file, times count from the start of the segment.
+    """
+
+    tracks: dict[str, Float[np.ndarray, "time _dim"]]
+    times: Float[np.ndarray, " time"]
+    duration: float
+
+
+def extract(
+    sources: Sequence[Source],
+    front_end: FrontEnd,
+    names: Iterable[str],
+    *,
+    speakers: Sequence[Hashable] | None = None,
+    cache: bool = True,
+    progress: Callable[[int, int], object] | None = None,
+) -> list[Features | InputError]:
+    """The named tracks of each source, or in its place the error that says what is wrong with it.
+
+    Bad names or settings are raised. A recording whose speaker is None or not given is
+    normalised as a speaker of its own.
+    """
+    names = check_names(names)
+    if speakers is not None and len(speakers) != len(sources):
+        raise InputError(f"there are {len(sources)} recordings but {len(speakers)} speakers")
+    meter, store = Meter(front_end, names), Cache(front_end) if cache else None
+
+    results: list[Features | InputError] = []
+    groups: dict[Hashable, list[tuple[Features, Measurements]]] = defaultdict(list)
+    narrow: dict[int, list[str]] = defaultdict(list)
+    for index, source in enumerate(sources):
+        try:
+            audio, rate = read_audio(source, front_end.sample_rate)
+            measured = _measurements(audio, meter, store)
+        except InputError as error:
+            # A fresh error, since the traceback would keep the samples alive.
+            results.append(InputError(str(error)))
+        else:
+            times = frame_times(len(measured["speech"]), front_end, measured["first-sample"][0])
+            features = Features({}, times, len(audio.samples) / audio.sample_rate)
+            results.append(features)
+            speaker = None if speakers is None else speakers[index]
+            groups[features if speaker is None else speaker].append((features, measured))
+            if rate < min(front_end.sample_rate, 2 * front_end.top_hz):
+                narrow[rate].append(source.name)
+        if progress is not None:
+            progress(index + 1, len(sources))
+
+    for rate, narrow_names in narrow.items():
+        warn_of_missing_band(narrow_names, rate, front_end.sample_rate)
+    for group in groups.values():
+        for name in names:
+            tracks = speaker_tracks(name, [measured for _, measured in group], front_end)
+            for (features, _), track in zip(group, tracks, strict=True):
+                features.tracks[name] = track
+    return results
+
+
+def _measurements(audio: Audio, meter: Meter, store: Cache | None) -> Measurements:
+    if len(audio.samples) < meter.front_end.window_samples:
+        raise InputError(
+            f"{audio.name}: lasts {1000 * len(audio.samples) / audio.sample_rate:.3g} ms, "
+            f"shorter than one window of {1000 * meter.front_end.window:g} ms"
+        )
+    if store is None:
+        return meter.measure(audio.samples, meter.names)
+    key = store.key(audio.samples)
+    measured = store.read(key)
+    missing = meter.names - measured.keys()
+    if missing or not measured:
+        measured |= meter.measure(audio.samples, missing)
+        store.write(key, measured)
+    return measured

@@ -1,0 +1,69 @@
+"""The frame grid that every track shares, and operations along it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import as_strided
+
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+
+# Blocks of frames keep the work in the processor's cache and the memory bounded.
+BLOCK_FRAMES = 512
+
+
+def windows(
+    values: Float[np.ndarray, " values"], width: int, step: int = 1
+) -> Float[np.ndarray, "windows width"]:
+    """A view of every window that lies wholly inside `values`."""
+    count, stride = max(0, 1 + (len(values) - width) // step), values.strides[0]
+    return as_strided(values, (count, width), (step * stride, stride), writeable=False)
+
+
+def blocks(count: int) -> Iterator[slice]:
+    return (slice(at, at + BLOCK_FRAMES) for at in range(0, count, BLOCK_FRAMES))
+
+
+def centred_frames(
+    samples: Float[np.ndarray, " samples"], front_end: FrontEnd, peak: float
+) -> Iterator[Float[np.ndarray, "block window"]]:
+    """Blocks of frames, each less its mean and in units of `peak`."""
+    frames = windows(samples, front_end.window_samples, front_end.shift_samples)
+    return (centred(frames[block], peak) for block in blocks(len(frames)))
+
+
+def centred(
+    frames: Float[np.ndarray, "time width"], peak: float
+) -> Float[np.ndarray, "time width"]:
+    # Taking off one sample first leaves a constant frame at exactly zero.
+    frames = frames - frames[:, :1]
+    frames -= np.einsum("tw->t", frames)[:, None] / frames.shape[1]
+    frames *= 1 / peak
+    return frames
+
+
+def peak_amplitude(samples: Float[np.ndarray, " samples"]) -> float:
+    """Half the range, which no DC offset changes; one for digital silence."""
+    peak = (float(samples.max()) - float(samples.min())) / 2
+    return peak if peak > 1e-30 else 1.0
+
+
+def frame_times(
+    count: int, front_end: FrontEnd, first_sample: int = 0
+) -> Float[np.ndarray, " time"]:
+    first_centre = first_sample + front_end.window_samples / 2
+    return (first_centre + np.arange(count) * front_end.shift_samples) / front_end.sample_rate
+
+
+def delta(track: Float[np.ndarray, "time dim"]) -> Float[np.ndarray, "time dim"]:
+    """The least-squares slope over two frames either side, with the end frames repeated."""
+    padded = np.concatenate([track[:1], track[:1], track, track[-1:], track[-1:]])
+    return (padded[3:-1] - padded[1:-3] + 2 * (padded[4:] - padded[:-4])) / 10
+
+
+def smoothed(
+    values: Float[np.ndarray, " time"], weights: Float[np.ndarray, " width"]
+) -> Float[np.ndarray, " time"]:
+    """The weighted moving average, with the end values repeated."""
+    padded = np.pad(values, (len(weights) // 2, (len(weights) - 1) // 2), mode="edge")
+    return np.convolve(padded, weights / weights.sum(), mode="valid")

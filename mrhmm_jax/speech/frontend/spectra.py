@@ -1,0 +1,98 @@
+"""Everything that is read off the short-time power spectrum: cepstra and band powers."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+
+from mrhmm_jax.speech.frontend.filter_banks import (
+    bin_frequencies,
+    cepstral_matrix,
+    cosine_transform,
+    filter_bank,
+)
+from mrhmm_jax.speech.frontend.frames import centred_frames
+from mrhmm_jax.speech.frontend.names import representation
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+
+PRE_EMPHASIS = 0.97
+# Relative to the squared peak amplitude, so that it scales with the gain. It lies under the
+# rounding noise of 16-bit audio, and is there to keep digital silence finite.
+POWER_FLOOR = 1e-10
+# BLAS runs a product of up to this many multiplications on the calling thread. Waking more
+# threads for products this small costs far more than it saves when the cores are busy.
+SERIAL_PRODUCT = 1 << 18
+
+# From power spectra in units of the squared peak amplitude, and the log of that unit.
+Reader = Callable[[Float[np.ndarray, "time bins"], float], Float[np.ndarray, "time dim"]]
+
+
+def read_spectra(
+    samples: Float[np.ndarray, " samples"],
+    front_end: FrontEnd,
+    peak: float,
+    readers: Mapping[str, Reader],
+) -> dict[str, Float[np.ndarray, "time dim"]]:
+    """Apply each reader to the same spectra, which are never held whole."""
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in readers}
+    log_unit = 2 * float(np.log(peak))
+    for frames in centred_frames(samples, front_end, peak):
+        frames[:, 1:] -= PRE_EMPHASIS * frames[:, :-1]
+        frames *= _povey_window(front_end.window_samples)
+        power = power_spectra(frames, front_end.fft_size)
+        for name, read in readers.items():
+            parts[name].append(read(power, log_unit))
+    return {name: np.concatenate(blocks) for name, blocks in parts.items()}
+
+
+def power_spectra(
+    frames: Float[np.ndarray, "time width"], size: int
+) -> Float[np.ndarray, "time bins"]:
+    from scipy.fft import rfft
+
+    spectra = rfft(frames, size)
+    return spectra.real**2 + spectra.imag**2
+
+
+def cepstra_reader(front_end: FrontEnd, name: str) -> Reader:
+    kind = representation(name)
+    assert kind is not None
+    if kind.log_first:
+        matrix = _operand(cepstral_matrix(front_end, name))
+        return lambda power, log_unit: _product(_log(power, log_unit), matrix)
+    bank = _operand(filter_bank(front_end, kind.alpha))
+    cosines = _operand(cosine_transform(front_end.cepstra, front_end.filters))
+    return lambda power, log_unit: _product(_log(_product(power, bank), log_unit), cosines)
+
+
+def band_reader(front_end: FrontEnd, bands: list[tuple[float, float]]) -> Reader:
+    """The log power between each pair of frequencies, with the pre-emphasis undone."""
+    hertz = bin_frequencies(front_end)
+    half_bin, edges = hertz[1] / 2, np.array(bands)
+    overlap = np.minimum(hertz + half_bin, edges[:, 1:]) - np.maximum(
+        hertz - half_bin, edges[:, :1]
+    )
+    emphasis = np.abs(1 - PRE_EMPHASIS * np.exp(-2j * np.pi * hertz / front_end.sample_rate)) ** 2
+    weights = _operand(np.maximum(overlap, 0) / hertz[1] / emphasis)
+    return lambda power, log_unit: _log(_product(power, weights), log_unit)
+
+
+@lru_cache(maxsize=16)
+def _povey_window(width: int) -> Float[np.ndarray, " width"]:
+    return (np.hanning(width) ** 0.85).astype(np.float32)
+
+
+def _log(power: Float[np.ndarray, "time dim"], log_unit: float) -> Float[np.ndarray, "time dim"]:
+    return np.log(np.maximum(power, POWER_FLOOR)) + log_unit
+
+
+def _operand(matrix: Float[np.ndarray, "outputs inputs"]) -> Float[np.ndarray, "inputs outputs"]:
+    return np.ascontiguousarray(matrix.T, np.float32)
+
+
+def _product(
+    rows: Float[np.ndarray, "time inputs"], matrix: Float[np.ndarray, "inputs outputs"]
+) -> Float[np.ndarray, "time outputs"]:
+    step = max(1, SERIAL_PRODUCT // matrix.size)
+    return np.concatenate([rows[at : at + step] @ matrix for at in range(0, len(rows), step)])
