@@ -15,7 +15,7 @@ from mrhmm_jax.speech.recognition.search.trellis import Weights, WordEnds, best_
 
 class BeamPass:
     def __init__(self, tree: Tree, grammar: Grammar, states: int) -> None:
-        self._tree, self._grammar, self._states = tree, grammar, np.arange(states)
+        self._tree, self._grammar, self._states = tree, grammar, states
         nodes, firsts = np.arange(1, tree.size), tree.first_nodes
         after_silence = firsts if tree.silent else firsts[:0]
         parents = tree.parents[nodes]
@@ -32,10 +32,10 @@ class BeamPass:
         self._columns[sources == ROOT] = 2 * states
 
     def run(self, frames: Frames, weights: Weights, beam: float, max_active: float) -> WordEnds:
-        tree, grammar, states = self._tree, self._grammar, len(self._states)
+        tree, grammar, states = self._tree, self._grammar, self._states
         look_ahead = np.where(tree.in_word, weights.word(tree.look_ahead), 0.0)
         shift = tree.size.bit_length()
-        found = [opening(grammar.start, weights.language(np.float64(grammar.start_weight)))]
+        found = [opening(grammar, weights)]
         histories, nodes, scores = found[0].targets, np.array([ROOT]), found[0].scores
         arc_weights = np.zeros(2 * states + 1)
         for time in range(frames.length):
@@ -62,9 +62,10 @@ class BeamPass:
                 continue
             leaving = scores[ending] + arc_weights[states + tree.states[nodes[ending]]]
             ends = self._end_words(time, histories[ending], nodes[ending], leaving, weights)
+            if time + 1 < frames.length:
+                ends = ends.select((ends.scores >= floor).nonzero()[0])
             found.append(ends)
-            alive = (ends.scores >= floor).nonzero()[0]
-            new_histories, new_scores = best_by_key(ends.targets[alive], ends.scores[alive])
+            new_histories, new_scores = best_by_key(ends.targets, ends.scores)
             histories = np.concatenate([histories, new_histories])
             nodes = np.concatenate([nodes, np.zeros(len(new_scores), np.int64)])
             scores = np.concatenate([scores, new_scores])

@@ -14,6 +14,7 @@ from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.search.aligner import Aligner
 from mrhmm_jax.speech.recognition.search.beam import BeamPass
 from mrhmm_jax.speech.recognition.search.frames import Frames
+from mrhmm_jax.speech.recognition.search.full import FullPass
 from mrhmm_jax.speech.recognition.search.grammar import NGrams, OneWord
 from mrhmm_jax.speech.recognition.search.nbest import BackwardPass
 from mrhmm_jax.speech.recognition.search.tree import Tree
@@ -22,6 +23,7 @@ from mrhmm_jax.speech.recognition.search.trellis import Weights, WordEnds
 MAX_ACTIVE = 10_000
 _WIDENINGS = (1, 2, 4, 16)
 _REACH = 1000
+_LARGEST_FULL_PASS = 10_000
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,12 @@ class Search:
         variants = [_variants(repr(word), pronunciations[word], states) for word in self.words]
         pause = _variants("silence", [silence], states)[0] if len(silence) else np.zeros(0, int)
         self._tree = Tree(variants, pause, silence_probability, self._grammar.look_ahead)
-        self._forward = BeamPass(self._tree, self._grammar, states)
+        small = self._tree.size * self._grammar.histories <= _LARGEST_FULL_PASS
+        self._forward = (
+            FullPass(self._tree, self._grammar)
+            if small
+            else BeamPass(self._tree, self._grammar, states)
+        )
 
     def decode(
         self,

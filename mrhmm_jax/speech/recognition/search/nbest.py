@@ -9,7 +9,7 @@ deterministic, so no word sequence can be reached twice.
 import heapq
 import itertools
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,13 @@ from jaxtyping import Float, Int
 
 from mrhmm_jax.speech.recognition.search.aligner import Aligner, Span
 from mrhmm_jax.speech.recognition.search.grammar import Grammar
-from mrhmm_jax.speech.recognition.search.trellis import CLOSING, OPENING, Weights, WordEnds
+from mrhmm_jax.speech.recognition.search.trellis import (
+    CLOSING,
+    OPENING,
+    Weights,
+    WordEnds,
+    best_by_key,
+)
 
 _ROUNDING = 1e-4
 
@@ -60,7 +66,7 @@ class BackwardPass:
     ) -> None:
         self._aligner, self._grammar, self._weights, self._reach = aligner, grammar, weights, reach
         self._ends = ends.select(ends.targets.argsort(kind="stable"))
-        self._steps_into = lru_cache(maxsize=None)(lambda history: _into(self._ends, history))
+        self._steps_into = cache(partial(_into, self._ends))
 
     def sentences(self) -> Iterator[tuple[list[int], float, float]]:
         """Words, acoustic score and language score: best first, but for what the beam lost."""
@@ -84,24 +90,23 @@ class BackwardPass:
             yield _flatten(tail.words), float(tail.acoustic.scores[0]), language
 
     def _closing(self) -> _Tail:
+        """The empty tail, whose choices are the histories in which a sentence can end."""
         acoustic, ends = self._aligner.closing(), self._ends
-        scores = ends.scores + acoustic.scores[ends.boundaries]
-        # Only the best end of each history can be the one that a sentence is closed from.
-        ranked = np.lexsort((-scores, ends.targets))
-        ends = ends.select(ranked[np.unique(ends.targets[ranked], return_index=True)[1]])
-        ends = ends.select(ends.boundaries.argsort())
-        scores = ends.scores + self._weights.language(self._grammar.finish(ends.targets))
-        words = np.full_like(ends.words, CLOSING)
-        steps = _Steps(ends._replace(sources=ends.targets, words=words, scores=scores))
-        return _tail((), 0.0, 0.0, acoustic, steps)
+        histories, scores = best_by_key(
+            ends.targets, ends.scores + acoustic.scores[ends.boundaries]
+        )
+        totals = scores + self._weights.language(self._grammar.finish(histories))
+        boundaries, words = np.full_like(histories, acoustic.last), np.full_like(histories, CLOSING)
+        steps = _Steps(WordEnds(boundaries, histories, words, histories, totals))
+        return _Tail((), 0.0, 0.0, acoustic, steps, *_rank(totals))
 
     def _extend(self, tail: _Tail, rank: int) -> _Tail:
         choice = tail.choices[rank : rank + 1]
         source, word = tail.steps.sources[choice], tail.steps.words[choice]
         steps = self._steps_into(int(source[0]))
         if word[0] == CLOSING:
-            closing = self._grammar.finish(source)[0]
-            return _tail((), float(closing), self._weights.language(closing), tail.acoustic, steps)
+            closing = float(self._grammar.finish(source)[0])
+            return _tail((), closing, self._weights.language(closing), tail.acoustic, steps)
         added = self._grammar.step(source, word)[0][0]
         words, language = (int(word[0]), tail.words), tail.language + float(added)
         weighted = tail.weighted + self._weights.word(added)
@@ -133,9 +138,15 @@ def _tail(words: tuple, language: float, weighted: float, acoustic: Span, steps:
     inside, scores = steps.join(acoustic)
     best = np.full(len(steps.words), -np.inf)
     np.maximum.at(best, steps.groups[inside], scores)
-    possible = (best > -np.inf).nonzero()[0]
-    choices = possible[(-best[possible]).argsort(kind="stable")]
-    return _Tail(words, language, weighted, acoustic, steps, choices, best[choices] + weighted)
+    return _Tail(words, language, weighted, acoustic, steps, *_rank(best + weighted))
+
+
+def _rank(
+    totals: Float[np.ndarray, " step"],
+) -> tuple[Int[np.ndarray, " choice"], Float[np.ndarray, " choice"]]:
+    possible = (totals > -np.inf).nonzero()[0]
+    choices = possible[(-totals[possible]).argsort(kind="stable")]
+    return choices, totals[choices]
 
 
 def _flatten(nested: tuple) -> list[int]:

@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from mrhmm_jax.speech.recognition.search.grammar import Grammar
+
+Score = TypeVar("Score", float, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -13,11 +17,11 @@ class Weights:
     language_weight: float
     insertion_penalty: float
 
-    def language(self, log_probabilities: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+    def language(self, log_probabilities: Score) -> Score:
         # An impossible word stays impossible at weight zero, where the product would be NaN.
-        return log_probabilities * max(self.language_weight, np.finfo(float).tiny)
+        return log_probabilities * max(self.language_weight, 1e-100)
 
-    def word(self, log_probabilities: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+    def word(self, log_probabilities: Score) -> Score:
         return self.language(log_probabilities) - self.insertion_penalty
 
 
@@ -41,7 +45,8 @@ class WordEnds(NamedTuple):
 OPENING, CLOSING = -1, -2  # Stand where a word would, at the two ends of a sentence.
 
 
-def opening(history: int, score: float) -> WordEnds:
+def opening(grammar: Grammar, weights: Weights) -> WordEnds:
+    history, score = grammar.start, weights.language(grammar.start_weight)
     return WordEnds(*(np.array([value]) for value in (0, history, OPENING, history, score)))
 
 
@@ -55,4 +60,7 @@ def best_by_key(
     new[:1] = True
     np.not_equal(keys[1:], keys[:-1], out=new[1:])
     firsts = new.nonzero()[0]
-    return keys[firsts], np.maximum.reduceat(scores[order], firsts)
+    repeats = (~new).nonzero()[0]
+    best = scores[order[firsts]]
+    np.maximum.at(best, repeats - np.arange(1, len(repeats) + 1), scores[order[repeats]])
+    return keys[firsts], best

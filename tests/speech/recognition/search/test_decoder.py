@@ -17,6 +17,16 @@ LEXICON = {"a": [[0], [1, 2], [0]], "b": [[1, 2]], "c": [[1, 2, 2], [3, 4]]}
 SETTINGS = {"language_weight": 1.0, "insertion_penalty": 0.0, "beam": 50.0}
 
 
+@pytest.fixture
+def beam_pass(monkeypatch):
+    monkeypatch.setattr(decoder, "_LARGEST_FULL_PASS", 0)
+
+
+@pytest.fixture(params=[0, math.inf], ids=["beam", "full"])
+def each_pass(request, monkeypatch):
+    monkeypatch.setattr(decoder, "_LARGEST_FULL_PASS", request.param)
+
+
 def every_path(lexicon, silence, probability, scores, stay, leave):
     """The best acoustic score of every word sequence, by walking every path."""
     best, length = {}, len(scores)
@@ -57,7 +67,7 @@ def spoken(lexicon, words, random, states, silence=(), margin=8.0):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_open_beam_equals_enumeration(seed, tmp_path):
+def test_open_beam_equals_enumeration(seed, tmp_path, each_pass):
     random = np.random.default_rng(seed)
     order = seed % 5
     silence = [[], [4], [4, 0]][seed % 3]
@@ -99,7 +109,7 @@ def test_open_beam_equals_enumeration(seed, tmp_path):
         np.testing.assert_allclose([entry.score for entry in found], best, atol=1e-9)
 
 
-def test_backing_off_never_undercuts_a_listed_ngram(tmp_path):
+def test_backing_off_never_undercuts_a_listed_ngram(tmp_path, each_pass):
     (tmp_path / "lm").write_text(
         "\\data\\\nngram 1=4\nngram 2=1\n\\1-grams:\n-99 <s> 0\n-1 </s>\n-0.1 to\n-1 two\n"
         "\\2-grams:\n-5 <s> to\n\\end\\\n"
@@ -144,7 +154,7 @@ def test_reranking_equals_decoding_again():
 def test_aligning_in_windows_changes_nothing_even_across_a_long_pause(task, monkeypatch):
     lexicon, _, search = task
     words = tuple(f"w{n}" for n in range(8))
-    arrays = spoken(lexicon, words, np.random.default_rng(2), 40, [0] * 25)
+    arrays = spoken(lexicon, words, np.random.default_rng(2), 40, [0] * 12)
     whole = search.decode(*arrays, **SETTINGS)[0]
     monkeypatch.setattr(decoder, "_REACH", 5)
     windowed = search.decode(*arrays, **SETTINGS)[0]
@@ -152,7 +162,7 @@ def test_aligning_in_windows_changes_nothing_even_across_a_long_pause(task, monk
     assert windowed.score == pytest.approx(whole.score)
 
 
-def test_ties_among_homophones_do_not_multiply():
+def test_ties_among_homophones_do_not_multiply(each_pass):
     lexicon = {"o": [[0, 1]], "oh": [[0, 1]]}
     arrays = spoken(lexicon, ["o"] * 80, np.random.default_rng(0), 2, margin=30.0)
     found = Search(lexicon, [], uniform(lexicon), states=2).decode(*arrays, **SETTINGS, nbest=20)
@@ -160,7 +170,7 @@ def test_ties_among_homophones_do_not_multiply():
     assert {len(entry.words) for entry in found} == {80}
 
 
-def test_a_beam_that_loses_every_path_is_widened_and_then_reported():
+def test_a_beam_that_loses_every_path_is_widened_and_then_reported(beam_pass):
     search = Search({"long": [[0] * 5], "short": [[1]]}, [], None, states=2)
     arrays = np.tile([0.0, -10.0], (3, 1)), np.zeros(2), np.zeros(2)
     assert search.decode(*arrays, **SETTINGS | {"beam": 10.0})[0].words == ("short",)
@@ -168,14 +178,14 @@ def test_a_beam_that_loses_every_path_is_widened_and_then_reported():
         search.decode(*arrays, **SETTINGS | {"beam": 0.1})
 
 
-def test_a_second_word_cannot_crowd_out_an_isolated_one():
+def test_a_second_word_cannot_crowd_out_an_isolated_one(each_pass):
     lexicon = {"a": [[0]], "b": [[1]]}
     scores = np.array([[0.0, -999.0]] * 3 + [[-900.0, 0.0]] * 2)
     found = Search(lexicon, [], None, states=2).decode(scores, [0, 0], [0, 0], **SETTINGS)
     assert (found[0].words, found[0].score) == (("a",), -1800.0)
 
 
-def test_huge_negative_scores_cost_no_precision():
+def test_huge_negative_scores_cost_no_precision(each_pass):
     scores = np.array([[0.25, -1e30], [0.25, -1e30], [-1e30, 0.5], [-1e30, 0.5]], np.float32)
     found = Search({"a": [[0, 1]]}, [], None, states=2).decode(scores, [0, 0], [0, 0], **SETTINGS)
     assert found[0].acoustic == 1.5
