@@ -91,7 +91,9 @@ def synthesise(
 
     tract = 1 / (1 - np.float32(voice.tilt) * _DELAY)
     for centre, bandwidth in zip(formants, (80, 100, 150), strict=True):
-        tract = tract * _resonator(centre, bandwidth * damping * voice.tract)
+        # Near the top of the band a resonance meets its mirror image, and would swamp the rest.
+        widening = 2 * np.maximum(centre - 3000, 0)
+        tract = tract * _resonator(centre, bandwidth * damping * voice.tract + widening)
     # The formants above the band would lift its top; a fixed resonance stands in for them.
     tract = tract * _resonator(np.array([3700.0]), np.array([900.0]))
     hiss = _resonator(noise_centre * voice.tract**0.4, np.full(len(times), 700.0))

@@ -1,0 +1,127 @@
+"""Finding a published corpus under MRHMM_DATA, or downloading and verifying it."""
+
+import hashlib
+import io
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.files import cache_folder
+
+MAX_ARCHIVE_BYTES = 2**30
+MAX_ARCHIVE_FILES = 100_000
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A zip of one top folder. `digest` is the `folder_digest` of the files that match `patterns`."""
+
+    name: str
+    url: str
+    patterns: tuple[str, ...]
+    digest: str
+    max_bytes: int = MAX_ARCHIVE_BYTES
+
+    def holds(self, relative: str) -> bool:
+        return any(fnmatchcase(relative, pattern) for pattern in self.patterns)
+
+
+def local_folder(name: str) -> Path | None:
+    root = os.environ.get("MRHMM_DATA")
+    return (Path(root) / name).absolute() if root and (Path(root) / name).is_dir() else None
+
+
+def fetch(archive: Archive) -> Path:
+    """The corpus's folder. One in the cache appears whole and verified, or not at all."""
+    if folder := local_folder(archive.name):
+        return folder
+    target = (cache_folder("corpora") / f"{archive.name}-{archive.digest[:12]}").absolute()
+    if target.is_dir():
+        return target
+    try:
+        if os.environ.get("MRHMM_OFFLINE"):
+            raise InputError("MRHMM_OFFLINE is set")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
+            packed, unpacked = Path(scratch, "archive.zip"), Path(scratch, "corpus")
+            _download(archive, packed)
+            _unpack(archive, packed, unpacked)
+            if folder_digest(unpacked, archive) != archive.digest:
+                raise InputError("its files differ from the published ones")
+            unpacked.rename(target)
+    except (InputError, OSError) as error:
+        # Another process may have finished the same download first.
+        if not target.is_dir():
+            raise InputError(
+                f"{archive.name}: cannot be fetched from {archive.url}: {error}. To use a copy, "
+                f"set MRHMM_DATA to the folder that holds the folder {archive.name}"
+            ) from error
+    return target
+
+
+def folder_digest(folder: Path, archive: Archive) -> str:
+    """SHA-256 of the data files' names and contents; an archive's own bytes are not stable."""
+    digest = hashlib.sha256()
+    names = (file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
+    for name in sorted(filter(archive.holds, names)):
+        with (folder / name).open("rb") as stream:
+            digest.update(f"{hashlib.file_digest(stream, 'sha256').hexdigest()}  {name}\n".encode())
+    return digest.hexdigest()
+
+
+class _LimitedFile(io.FileIO):
+    limit: int
+
+    def write(self, block: Any) -> int:
+        if self.tell() + len(block) > self.limit:
+            raise InputError(f"it is larger than the limit of {self.limit:,} bytes")
+        return super().write(block)
+
+
+def _download(archive: Archive, destination: Path) -> None:
+    import pooch
+
+    pooch.get_logger().info("Downloading %s from %s", archive.name, archive.url)
+    with _LimitedFile(destination, "w") as output:
+        output.limit = archive.max_bytes
+        pooch.HTTPDownloader(chunk_size=2**16, timeout=30)(archive.url, output, None)
+
+
+def _unpack(archive: Archive, packed: Path, folder: Path) -> None:
+    try:
+        with zipfile.ZipFile(packed) as contents:
+            members = contents.infolist()
+            # zipfile never yields more of a member than its declared size.
+            size = sum(member.file_size for member in members)
+            if size > archive.max_bytes or len(members) > MAX_ARCHIVE_FILES:
+                raise InputError(
+                    f"it unpacks to more than {archive.max_bytes:,} bytes "
+                    f"or {MAX_ARCHIVE_FILES:,} files"
+                )
+            for member in members:
+                relative = _inside(member)
+                if not member.is_dir() and (archive.holds(relative) or relative == "LICENSE"):
+                    (folder / relative).parent.mkdir(parents=True, exist_ok=True)
+                    with contents.open(member) as source, (folder / relative).open("wb") as copy:
+                        shutil.copyfileobj(source, copy)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+        raise InputError(f"the archive is damaged or cut short ({error})") from error
+
+
+def _inside(member: zipfile.ZipInfo) -> str:
+    """The member's path below the top folder. Links are never made, so only names can escape."""
+    path = PurePosixPath(member.filename.replace("\\", "/"))
+    if path.is_absolute() or ".." in path.parts or ":" in member.filename:
+        raise InputError(f"it holds a path outside its folder, {member.filename!r}")
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError(f"the archive is damaged: {member.filename!r} is packed in another way")
+    return "/".join(path.parts[1:])

@@ -1,0 +1,165 @@
+"""A corpus listed in a CSV file."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+
+from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.speech.corpus.corpus import Corpus, Label, Split, Utterance
+from mrhmm_jax.speech.corpus.labels import read_labels
+from mrhmm_jax.speech.corpus.table import DELIMITERS, column_key, find_file, read_rows
+from mrhmm_jax.speech.corpus.text import (
+    first_few,
+    line_error,
+    quoted,
+    read_lines,
+    split_words,
+    word_key,
+)
+from mrhmm_jax.speech.frontend.sources import AudioFile
+
+MAX_MANIFEST_BYTES = 128 * 2**20
+
+_HEADER_WITHIN_LINES = 50
+_COLUMNS = ("audio", "text", "id", "speaker", "split", "labels")
+_TRACK = "track:"
+_SPLITS: dict[str, Split] = {
+    "train": "train",
+    "training": "train",
+    "test": "test",
+    "testing": "test",
+}
+
+Row = dict[str, str]
+
+
+def read_manifest(path: Path) -> Corpus:
+    rows = _rows(path)
+    files = _files(path, rows)
+    transcripts = {number: split_words(row["text"]) for number, row in rows.items()}
+    speakers = {n: " ".join(split_words(row.get("speaker", ""))) for n, row in rows.items()}
+    spelt = _one_spelling(path, (word for words in transcripts.values() for word in words))
+    called = _one_spelling(path, speakers.values())
+    has_split = any(row.get("split") for row in rows.values())
+    utterances = []
+    for number, id in _ids(path, rows).items():
+        if not transcripts[number]:
+            raise line_error(path, number, "the text is empty")
+        split = rows[number].get("split", "")
+        if has_split and word_key(split) not in _SPLITS:
+            raise line_error(path, number, f"the split is {quoted(split)}, not train or test")
+        named = files[number]
+        utterances.append(
+            Utterance(
+                id,
+                AudioFile(named["audio"]),
+                tuple(spelt[word] for word in transcripts[number]),
+                called[speakers[number]] or id,
+                _SPLITS.get(word_key(split)),
+                _phones(named["labels"], named["audio"]) if "labels" in named else None,
+                {c.removeprefix(_TRACK): file for c, file in named.items() if c.startswith(_TRACK)},
+            )
+        )
+    return Corpus(str(path), tuple(utterances))
+
+
+def _rows(path: Path) -> dict[int, Row]:
+    lines = list(read_lines(path, max_bytes=MAX_MANIFEST_BYTES))
+    start, delimiter = _find_header(path, lines)
+    table = read_rows(path, lines[start:], delimiter)
+    header_line, header = next(table)
+    columns = [_column(cell) for cell in header]
+    for column, count in Counter(columns).items():
+        if column == _TRACK or (column and count > 1):
+            cause = "needs a name" if column == _TRACK else "appears twice"
+            raise line_error(path, header_line, f"the column {quoted(column)} {cause}")
+    width = max(index for index, cell in enumerate(header) if cell) + 1
+    rows = {}
+    for number, cells in table:
+        if not any(cells) or cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        if any(cells[width:]):
+            cause = f"more cells than the header; quote any text that holds {delimiter!r}"
+            raise line_error(path, number, cause)
+        padded = cells + [""] * len(columns)
+        rows[number] = {
+            column: cell for column, cell in zip(columns, padded, strict=False) if column
+        }
+    return rows
+
+
+def _find_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
+    filled = (index for index, (_, line) in enumerate(lines) if line.strip())
+    for index, _ in zip(filled, range(_HEADER_WITHIN_LINES), strict=False):
+        for delimiter in DELIMITERS:
+            cells = lines[index][1].replace('"', "").split(delimiter)
+            if {"audio", "text"} <= set(map(column_key, cells)):
+                return index, delimiter
+    first = next((line for _, line in lines if line.strip()), "")
+    raise InputError(
+        f"{path}: a manifest needs a header with the columns audio and text, "
+        + (f"but this file begins {quoted(first)}" if first else "but this file is empty")
+    )
+
+
+def _column(cell: str) -> str:
+    """The column's name, or nothing for a column that is not ours. A track's name keeps its case."""
+    kind, colon, name = cell.partition(":")
+    if colon and column_key(kind) == "track":
+        return _TRACK + name.strip()
+    return column_key(cell) if column_key(cell) in _COLUMNS else ""
+
+
+def _files(path: Path, rows: dict[int, Row]) -> dict[int, dict[str, Path]]:
+    files: dict[int, dict[str, Path]] = {number: {} for number in rows}
+    missing = []
+    for number, row in rows.items():
+        if not row.get("audio") or "text" not in row:
+            raise line_error(path, number, "no audio file is named")
+        for column, cell in row.items():
+            if cell and (column in ("audio", "labels") or column.startswith(_TRACK)):
+                if found := find_file(cell, [path.parent]):
+                    files[number][column] = found
+                else:
+                    missing.append(f"{quoted(cell)} (line {number})")
+    if missing:
+        raise InputError(f"{path}: no such file, relative to the manifest: {first_few(missing)}")
+    return files
+
+
+def _ids(path: Path, rows: dict[int, Row]) -> dict[int, str]:
+    """The given ids; else the audio files' stems, or their whole paths where stems repeat."""
+    audio = {n: PurePosixPath(row["audio"].replace("\\", "/")) for n, row in rows.items()}
+    stems = Counter(file.stem for file in audio.values())
+    lines: dict[str, int] = {}
+    for number, file in audio.items():
+        id = rows[number].get("id") or (file.stem if stems[file.stem] == 1 else str(file))
+        if lines.setdefault(id, number) != number:
+            raise line_error(path, number, f"{quoted(id)} is already on line {lines[id]}")
+    return {number: id for id, number in lines.items()}
+
+
+def _one_spelling(path: Path, names: Iterable[str]) -> dict[str, str]:
+    """Map `Yes` and `yes` to the commoner, so that they are not two words or two speakers."""
+    commonest: dict[str, str] = {}
+    spelling = {
+        name: commonest.setdefault(word_key(name), name) for name, _ in Counter(names).most_common()
+    }
+    if changed := [f"{name!r} as {other!r}" for name, other in spelling.items() if name != other]:
+        warnings.warn(f"{path}: read {first_few(changed)}", DataWarning, stacklevel=2)
+    return spelling
+
+
+def _phones(labels: Path, audio: Path) -> tuple[Label, ...]:
+    if ".phn" not in map(str.lower, labels.suffixes):
+        return read_labels(labels)
+    import soundfile
+
+    try:
+        sample_rate = soundfile.info(audio).samplerate
+    except (soundfile.SoundFileError, TypeError) as error:
+        raise InputError(
+            f"{audio}: its sample rate, which {labels} needs, cannot be read"
+        ) from error
+    return read_labels(labels, sample_rate=sample_rate)

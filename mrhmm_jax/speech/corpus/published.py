@@ -1,0 +1,101 @@
+"""The published corpora that load by name: FSDD, AN4 and festvox-ru."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.corpus import Corpus, Split, Utterance
+from mrhmm_jax.speech.corpus.download import Archive, fetch, local_folder
+from mrhmm_jax.speech.corpus.labels import read_labels
+from mrhmm_jax.speech.corpus.lexicon import Lexicon, read_lexicon
+from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_words
+from mrhmm_jax.speech.frontend.sources import AudioFile
+
+FSDD = Archive(
+    "fsdd",
+    "https://github.com/Jakobovski/free-spoken-digit-dataset/archive/"
+    "26eb9aaf76e81b692f806f9140c2d2777410d7a1.zip",
+    ("recordings/*.wav",),
+    "04e1baae96c6a26e39c623f2b01d0182ddae627ba0ac02a3cdc17ba2af99fd9b",
+)
+AN4 = Archive(
+    "an4",
+    "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.zip",
+    (
+        *("etc/an4.dic", "etc/an4.lm", "etc/an4_train.fileids", "etc/an4_test.fileids"),
+        *("etc/an4_train.transcription", "etc/an4_test.transcription", "wav/*.wav"),
+    ),
+    "4c4c7bb84898f25ab10b490b606e5826f832d09a960a21d8069d38b3bf82d131",
+)
+FESTVOX_RU_FOLDER = Path("/usr/share/festival/voices/russian/msu_ru_nsh_clunits")
+
+DIGITS = {
+    "zero": ["Z IH R OW", "Z IY R OW"],
+    "one": ["W AH N"],
+    "two": ["T UW"],
+    "three": ["TH R IY"],
+    "four": ["F AO R"],
+    "five": ["F AY V"],
+    "six": ["S IH K S"],
+    "seven": ["S EH V AH N"],
+    "eight": ["EY T"],
+    "nine": ["N AY N"],
+}
+
+
+def load_fsdd() -> Corpus:
+    folder = fetch(FSDD) / "recordings"
+    utterances = []
+    for file in sorted(folder.glob("[!.]*.wav")):
+        name = re.fullmatch(r"([0-9])_(.+)_([0-9]+)", file.stem)
+        if not name:
+            raise InputError(f"{file}: FSDD's files are named digit_speaker_take.wav")
+        word = list(DIGITS)[int(name[1])]
+        split: Split = "test" if int(name[3]) < 5 else "train"
+        utterances.append(Utterance(file.stem, AudioFile(file), (word,), name[2], split))
+    if not utterances:
+        raise InputError(f"{folder}: holds no recordings")
+    return Corpus("fsdd", tuple(utterances), Lexicon(DIGITS))
+
+
+def load_an4() -> Corpus:
+    folder = fetch(AN4)
+    utterances = (*_an4_part(folder, "train"), *_an4_part(folder, "test"))
+    lexicon = read_lexicon(folder / "etc/an4.dic")
+    return Corpus("an4", utterances, lexicon, folder / "etc/an4.lm", use_lexicon=True)
+
+
+def load_festvox_ru() -> Corpus:
+    """Its words are its phones, less the pauses. Every fifth sentence is a test sentence."""
+    folder = local_folder("festvox-ru") or local_folder(FESTVOX_RU_FOLDER.name) or FESTVOX_RU_FOLDER
+    utterances = []
+    for index, file in enumerate(sorted(folder.glob("lab/[!.]*.lab"))):
+        phones = read_labels(file)
+        words = tuple(phone.name for phone in phones if phone.name != "pau")
+        audio = AudioFile(folder / "wav" / f"{file.stem}.wav")
+        split: Split = "test" if index % 5 == 4 else "train"
+        utterances.append(Utterance(file.stem, audio, words, "nsh", split, phones))
+    if not utterances:
+        raise InputError(
+            f"festvox-ru: no labels in {folder}; install Debian's package festvox-ru, "
+            "or put its lab and wav folders in $MRHMM_DATA/festvox-ru"
+        )
+    names = sorted({word for utterance in utterances for word in utterance.words})
+    lexicon = Lexicon({name: [name] for name in names})
+    return Corpus("festvox-ru", tuple(utterances), lexicon, use_lexicon=True)
+
+
+def _an4_part(folder: Path, split: Split) -> Iterator[Utterance]:
+    listed = (line.strip() for _, line in read_lines(folder / f"etc/an4_{split}.fileids"))
+    files = {Path(name).name: folder / "wav" / f"{name}.wav" for name in listed if name}
+    path = folder / f"etc/an4_{split}.transcription"
+    for number, line in read_lines(path):
+        if fields := [word for word in split_words(line) if word not in ("<s>", "</s>")]:
+            id = fields.pop().strip("()")
+            if id not in files:
+                raise line_error(path, number, f"{quoted(id)} is not in an4_{split}.fileids")
+            file = files.pop(id)
+            yield Utterance(id, AudioFile(file), tuple(fields), file.parent.name, split)
+    if files:
+        raise InputError(f"{path}: has no transcript for {quoted(next(iter(files)))}")

@@ -1,0 +1,56 @@
+"""A corpus kept as one subfolder of recordings for each word."""
+
+import warnings
+from pathlib import Path
+
+from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.speech.corpus.corpus import Split, Utterance
+from mrhmm_jax.speech.corpus.text import first_few, split_words, word_key
+from mrhmm_jax.speech.frontend.sources import AudioFile
+
+AUDIO_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
+
+
+def read_word_folders(folder: Path, split: Split | None = None) -> list[Utterance]:
+    utterances, left_out = [], []
+    spellings: dict[str, tuple[str, ...]] = {}
+    for entry in visible_entries(folder):
+        words = split_words(entry.name)
+        # A leading underscore marks what is not a word, such as _background_noise_.
+        is_word = entry.is_dir() and words and not entry.name.startswith("_")
+        files = _recordings(entry) if is_word else []
+        if not files and (entry.is_dir() or is_audio(entry)):
+            left_out.append(entry.name)
+        words = spellings.setdefault(word_key(" ".join(words)), words)
+        for file in files:
+            id = file.relative_to(folder.parent if split else folder).as_posix()
+            if not any(
+                file.with_suffix(s).exists() for s in AUDIO_SUFFIXES if s != file.suffix.lower()
+            ):
+                id = id.removesuffix(file.suffix)
+            utterances.append(Utterance(id, AudioFile(file.absolute()), words, id, split))
+    if not split and len({utterance.words for utterance in utterances}) < 2:
+        raise InputError(
+            f"{folder}: has neither Kaldi's wav.scp nor subfolders of audio for two or more words; "
+            "for a manifest, name the CSV file itself"
+        )
+    if left_out:
+        message = f"{folder}: left out, as not a word's folder of audio: {first_few(left_out)}"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return utterances
+
+
+def visible_entries(folder: Path) -> list[Path]:
+    return sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+
+
+def is_audio(path: Path) -> bool:
+    return path.suffix.lower() in AUDIO_SUFFIXES and path.is_file()
+
+
+def _recordings(folder: Path) -> list[Path]:
+    return sorted(
+        file
+        for file in folder.rglob("*")
+        if is_audio(file) and not any(p.startswith(".") for p in file.relative_to(folder).parts)
+    )
