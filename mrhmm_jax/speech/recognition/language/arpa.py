@@ -47,11 +47,14 @@ def write_arpa(path: str | os.PathLike[str], model: NGramModel) -> None:
 
 
 def _lines(model: NGramModel) -> Iterator[str]:
+    levels = list(model.levels)
+    if model.backoffs[levels[-1]].any():  # Readers ignore those of the last section.
+        levels.append(slice(0, 0))
     yield "\\data\\\n"
-    for order, level in enumerate(model.levels, 1):
+    for order, level in enumerate(levels, 1):
         yield f"ngram {order}={level.stop - level.start}\n"
     texts, first = [""], 0
-    for order, level in enumerate(model.levels, 1):
+    for order, level in enumerate(levels, 1):
         yield f"\n\\{order}-grams:\n"
         pairs = (divmod(key, len(model.symbols)) for key in model.keys[level].tolist())
         gap = " " if order > 1 else ""

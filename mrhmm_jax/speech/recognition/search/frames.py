@@ -24,8 +24,11 @@ class Frames:
     ) -> tuple[Float[np.ndarray, "time n"], Float[np.ndarray, "time n"]]:
         """For frames first..last-1, what it scores to emit and stay, and to emit and leave."""
         scores = self.scores[first:last].take(states, axis=1).astype(float)
-        staying = scores + self.stay[first:last, states]
-        leaving = scores + self.leave[first:last, states]
+        # Arcs that do not vary are one row broadcast over time, so one row is gathered.
+        staying, leaving = (
+            scores + (arcs[first:last] if arcs.strides[0] else arcs[:1]).take(states, axis=1)
+            for arcs in (self.stay, self.leave)
+        )
         if last >= self.length:
             staying[-1] = leaving[-1] = scores[-1]
         return staying, leaving

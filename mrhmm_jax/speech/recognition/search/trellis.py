@@ -62,5 +62,6 @@ def best_by_key(
     firsts = new.nonzero()[0]
     repeats = (~new).nonzero()[0]
     best = scores[order[firsts]]
+    # The k-th repeat, at place p, belongs to distinct key p - k. This beats `reduceat`.
     np.maximum.at(best, repeats - np.arange(1, len(repeats) + 1), scores[order[repeats]])
     return keys[firsts], best

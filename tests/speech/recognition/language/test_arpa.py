@@ -139,6 +139,13 @@ def test_written_models_score_the_same_here_and_elsewhere(tmp_path, name):
         assert TEN * peer.log_s(words) == pytest.approx(model.log_probability(words), abs=1e-5)
 
 
+def test_back_offs_before_an_empty_last_section_survive_writing(read, tmp_path):
+    model = read(CLEAN.replace("2=2", "2=2\nngram 3=0").replace("<s> café", "<s> café -4"))
+    write_arpa(tmp_path / "again.lm", model)
+    again = read_arpa(tmp_path / "again.lm")
+    assert again.log_probability("café") == pytest.approx(TEN * (-0.75 - 4 - 0.125 - 1))
+
+
 @pytest.mark.skipif("MRHMM_DATA" not in os.environ, reason="MRHMM_DATA is not set")
 def test_an4s_model_is_a_uniform_unigram():
     model = read_arpa(Path(os.environ["MRHMM_DATA"]) / "an4" / "etc" / "an4.lm")

@@ -162,6 +162,17 @@ def test_aligning_in_windows_changes_nothing_even_across_a_long_pause(task, monk
     assert windowed.score == pytest.approx(whole.score)
 
 
+def test_the_two_passes_agree_on_a_long_utterance_with_varying_arcs(monkeypatch):
+    random, found = np.random.default_rng(0), []
+    arrays = random.normal(-3, 2, (3, 300, STATES))
+    model = estimate([["a", "b"], ["c", "a"]], 2)
+    for limit in (0, math.inf):
+        monkeypatch.setattr(decoder, "_LARGEST_FULL_PASS", limit)
+        search = Search(LEXICON, [4, 0], model, states=STATES)
+        found.append([entry.score for entry in search.decode(*arrays, **SETTINGS, nbest=3)])
+    assert found[0] == pytest.approx(found[1], abs=1e-8)
+
+
 def test_ties_among_homophones_do_not_multiply(each_pass):
     lexicon = {"o": [[0, 1]], "oh": [[0, 1]]}
     arrays = spoken(lexicon, ["o"] * 80, np.random.default_rng(0), 2, margin=30.0)
