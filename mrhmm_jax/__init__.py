@@ -1,1 +1,6 @@
 """Hidden Markov models in JAX whose states depend on more than the frame."""
+
+import lazy_loader
+
+# The public names are listed in __init__.pyi, and each is imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

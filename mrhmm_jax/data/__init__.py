@@ -1,0 +1,1 @@
+"""Ragged sequences on the host, and the fixed-shape batches that kernels see."""

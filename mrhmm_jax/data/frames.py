@@ -1,0 +1,65 @@
+"""What an emission sees: frames in standard units, one row each, in no particular order."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from mrhmm_jax.parts import replace
+
+
+class Frames(eqx.Module):
+    """NaN marks a missing value, and appears only where the matching `gaps` flag is set.
+
+    `position` counts from the start of each frame's sequence. `earlier[lag]` holds the outputs
+    `lag` frames back, and zeros where `position < lag`. `wanted` is a hint: for each run of
+    frames of equal length, the only states whose scores will be read.
+    """
+
+    outputs: Float[Array, "frames dim"]
+    aux: Float[Array, "frames aux"]
+    position: Int[Array, " frames"]
+    earlier: dict[int, Float[Array, "frames dim"]]
+    wanted: Bool[Array, "tiles states"] | None = None
+    output_gaps: bool = eqx.field(static=True, default=False)
+    aux_gaps: bool = eqx.field(static=True, default=False)
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    @classmethod
+    def of_sequence(
+        cls, outputs: ArrayLike, aux: ArrayLike | None = None, lags: tuple[int, ...] = ()
+    ) -> "Frames":
+        """The frames of one sequence that is already in standard units."""
+        outputs = jnp.asarray(outputs)
+        aux = outputs[:, :0] if aux is None else jnp.asarray(aux)
+        position = jnp.arange(len(outputs))
+        earlier = {lag: shifted(outputs.T, position, lag, 1).T for lag in lags}
+        gaps = [
+            not isinstance(x, jax.core.Tracer) and bool(jnp.isnan(x).any()) for x in (outputs, aux)
+        ]
+        return cls(outputs, aux, position, earlier, None, *gaps)
+
+    def showing(self, outputs: Float[Array, "frames other"], gaps: bool = False) -> "Frames":
+        """The same frames with other outputs, such as warped ones."""
+        return replace(self, outputs=outputs, output_gaps=gaps)
+
+    def aux_as_outputs(self, columns: tuple[int, ...]) -> "Frames":
+        return self.showing(self.columns(columns), self.aux_gaps)
+
+    def columns(self, columns: tuple[int, ...]) -> Float[Array, "frames columns"]:
+        if not columns:
+            return self.outputs[:, :0]
+        return jnp.stack([self.aux[:, column] for column in columns]).T
+
+    def unhinted(self) -> "Frames":
+        """Without `wanted`, every leaf has one row for each frame."""
+        return replace(self, wanted=None)
+
+
+def shifted(
+    values: Float[Array, "dim frames"], position: Int[Array, " frames"], lag: int, stride: int
+) -> Float[Array, "dim frames"]:
+    """The values `lag` frames back, where consecutive frames lie `stride` apart."""
+    return jnp.where((position >= lag)[None], jnp.roll(values, lag * stride, 1), 0.0)

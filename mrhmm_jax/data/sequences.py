@@ -1,0 +1,172 @@
+"""Sequences of any lengths, held on the host and packed into batches on first use."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mrhmm_jax.data.batches import Batch, Packed
+from mrhmm_jax.data.graphs import Graph
+from mrhmm_jax.data.packing import Plan, plan_lanes, plan_networks
+from mrhmm_jax.data.units import Columns, column_moments, split_float
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.parts import as_float
+
+# Beyond this many standard deviations from zero, a cast to float32 costs visible precision.
+_FAR_FROM_ZERO = 30
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sequences:
+    """Made by `sequences`. Indexing with a slice, mask or list of numbers gives a subset."""
+
+    all_outputs: Float[np.ndarray, "frames dim"]
+    all_aux: Float[np.ndarray, "frames aux"]
+    lengths: Int[np.ndarray, " sequences"]
+    names: tuple[str, ...]
+    known: Int[np.ndarray, " frames"] | None = None
+    allowed: Bool[np.ndarray, "frames states"] | None = None
+    graphs: tuple[Graph, ...] | None = None
+    _packed: dict[Any, list[Packed]] = dataclasses.field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __repr__(self) -> str:
+        frames, dim = self.all_outputs.shape
+        return f"Sequences({len(self)} sequences, {frames} frames, dim={dim}, aux={self.all_aux.shape[1]})"
+
+    def __getitem__(self, chosen: Any) -> "Sequences":
+        members = np.atleast_1d(np.arange(len(self))[chosen])
+        if not len(members):
+            raise InputError("the selection holds no sequences")
+        rows = np.repeat(self.starts[members], self.lengths[members])
+        rows += positions(self.lengths[members])
+        return Sequences(
+            self.all_outputs[rows],
+            self.all_aux[rows],
+            self.lengths[members],
+            tuple(self.names[member] for member in members),
+            None if self.known is None else self.known[rows],
+            None if self.allowed is None else self.allowed[rows],
+            None if self.graphs is None else tuple(self.graphs[member] for member in members),
+        )
+
+    @property
+    def outputs(self) -> list[Float[np.ndarray, "time dim"]]:
+        return self.split(self.all_outputs)
+
+    @property
+    def aux(self) -> list[Float[np.ndarray, "time aux"]]:
+        return self.split(self.all_aux)
+
+    @cached_property
+    def starts(self) -> Int[np.ndarray, " sequences"]:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def output_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return column_moments(self.all_outputs)
+
+    @cached_property
+    def aux_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return column_moments(self.all_aux)
+
+    @cached_property
+    def output_gaps(self) -> Bool[np.ndarray, " dim"]:
+        return np.asarray(np.isnan(self.all_outputs).any(0))
+
+    @cached_property
+    def aux_gaps(self) -> Bool[np.ndarray, " aux"]:
+        return np.asarray(np.isnan(self.all_aux).any(0))
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Cut an array with a row for every frame into one array for each sequence."""
+        return [
+            rows[start : start + length]
+            for start, length in zip(self.starts, self.lengths, strict=True)
+        ]
+
+    def place(self, row: int) -> str:
+        """Words for a row of the data, for messages."""
+        member = int(np.searchsorted(self.starts, row, "right")) - 1
+        return f"sequence {self.names[member]}, frame {row - self.starts[member]}"
+
+    def following(self, graphs: Sequence[Graph]) -> "Sequences":
+        """The same frames, each sequence confined to its own graph."""
+        return dataclasses.replace(self, graphs=tuple(graphs))
+
+    def packed(self) -> list[Packed]:
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        if dtype not in self._packed:
+            if self.graphs is None:
+                plans = plan_lanes(self.lengths)
+            else:
+                plans = plan_networks(self.lengths, self.graphs)
+            # The batches outlive any trace that first asks for them.
+            with jax.ensure_compile_time_eval():
+                self._packed[dtype] = [self._pack(plan) for plan in plans]
+        return self._packed[dtype]
+
+    def unpack(self, values: Sequence[Any]) -> list[np.ndarray]:
+        """One array for each sequence, from one for each batch with a row for each place."""
+        first = np.asarray(values[0])
+        rows = np.zeros((len(self.all_outputs), *first.shape[1:]), first.dtype)
+        for packed, batch_values in zip(self.packed(), values, strict=True):
+            used = packed.rows >= 0
+            rows[packed.rows[used]] = np.asarray(batch_values)[used]
+        return self.split(rows)
+
+    def _pack(self, plan: Plan) -> Packed:
+        lengths, stride = self.lengths[plan.members], plan.layout.stride
+        within = positions(lengths)
+        places = np.repeat(plan.starts, lengths) + within * stride
+        rows, position = np.full(plan.frames, -1), np.full(plan.frames, -1, np.int32)
+        rows[places], position[places] = (
+            np.repeat(self.starts[plan.members], lengths) + within,
+            within,
+        )
+        is_last = np.zeros(plan.frames, bool)
+        is_last[plan.starts + (lengths - 1) * stride] = True
+        gaps = bool(self.output_gaps.any()), bool(self.aux_gaps.any())
+        observed = np.zeros((plan.slots, len(self.output_gaps) + len(self.aux_gaps)))
+        observed[: len(lengths)] = lengths[:, None]
+        if any(gaps):
+            missing = np.isnan(
+                np.hstack([self.all_outputs[rows[places]], self.all_aux[rows[places]]])
+            )
+            observed[: len(lengths)] -= np.add.reduceat(
+                missing, np.cumsum(lengths) - lengths, dtype=int
+            )
+        batch = Batch(
+            _columns(self.all_outputs, rows, self.output_moments),
+            _columns(self.all_aux, rows, self.aux_moments),
+            position,  # type: ignore[arg-type]
+            is_last,  # type: ignore[arg-type]
+            None if self.known is None else self.known[rows].astype(np.int32),  # type: ignore[arg-type]
+            None if self.allowed is None else self.allowed[rows].T,  # type: ignore[arg-type]
+            as_float(np.arange(plan.slots) < len(lengths)),
+            as_float(observed),
+            plan.layout,
+            *gaps,
+        )
+        return Packed(jax.device_put(batch), plan.members, rows)
+
+
+def positions(lengths: Int[np.ndarray, " sequences"]) -> Int[np.ndarray, " frames"]:
+    """Each frame's number within its sequence."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def _columns(
+    values: np.ndarray, rows: np.ndarray, moments: tuple[np.ndarray, np.ndarray]
+) -> Columns:
+    centre, spread = moments
+    chosen = np.ascontiguousarray(values[rows].T)
+    if values.dtype == np.float64 and (np.abs(centre) > _FAR_FROM_ZERO * spread).any():
+        return Columns(*split_float(chosen))
+    return Columns(as_float(chosen), None)

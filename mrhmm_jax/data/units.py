@@ -1,0 +1,80 @@
+"""The map between the user's units and the standard ones in which models compute."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.parts import as_float
+
+SCALE_RANGE = 1e-30, 1e30
+
+
+class Columns(NamedTuple):
+    """Values, with what a cast to float32 took from them if that matters."""
+
+    rounded: Float[Array, "dim frames"]
+    remainder: Float[Array, "dim frames"] | None
+
+
+def split_float(values: Float[np.ndarray, " *shape"]) -> tuple[Array, Array]:
+    rounded = as_float(values)
+    return rounded, as_float(values - np.asarray(rounded, np.float64))
+
+
+def column_moments(
+    values: Float[np.ndarray, "frames dim"],
+) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
+    """Each column's mean and standard deviation in float64, leaving out NaN."""
+    seen = ~np.isnan(values)
+    counts = np.maximum(seen.sum(0), 1)
+    # Measuring from one of the values makes a constant column exactly constant.
+    origin = np.nan_to_num(values[seen.argmax(0), np.arange(values.shape[1])]).astype(np.float64)
+    offsets = np.where(seen, values - origin, 0.0)
+    mean = offsets.sum(0) / counts
+    offsets = np.where(seen, offsets - mean, 0.0)
+    return origin + mean, np.sqrt(np.einsum("fd,fd->d", offsets, offsets) / counts)
+
+
+class Units(eqx.Module):
+    """standard = (user - centre) / scale. Two floats hold the centre, as one may be too coarse."""
+
+    rounded_centre: Float[Array, " dim"]
+    centre_remainder: Float[Array, " dim"]
+    scale: Float[Array, " dim"]
+
+    @classmethod
+    def of(cls, centre: Float[np.ndarray, " dim"], spread: Float[np.ndarray, " dim"]) -> "Units":
+        scale = np.where(spread > 0, spread, 1.0)
+        low, high = SCALE_RANGE
+        for column in np.flatnonzero((scale < low) | (scale > high)):
+            raise InputError(
+                f"column {column} has a spread of {scale[column]:.3g}; "
+                f"rescale it to lie between {low:g} and {high:g}"
+            )
+        return cls(*split_float(centre), as_float(scale))
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    @property
+    def centre(self) -> Float[np.ndarray, " dim"]:
+        return np.asarray(self.rounded_centre, np.float64) + np.asarray(self.centre_remainder)
+
+    @property
+    def spread(self) -> Float[np.ndarray, " dim"]:
+        return np.asarray(self.scale, np.float64)
+
+    def standardise(self, columns: Columns) -> Float[Array, "dim frames"]:
+        remainder = -self.centre_remainder[:, None]
+        if columns.remainder is not None:
+            remainder = remainder + columns.remainder
+        return ((columns.rounded - self.rounded_centre[:, None]) + remainder) / self.scale[:, None]
+
+    def to_standard(self, values: Float[np.ndarray, "*rows dim"]) -> Float[np.ndarray, "*rows dim"]:
+        return (values - self.centre) / self.spread
+
+    def to_user(self, values: Float[np.ndarray, "*rows dim"]) -> Float[np.ndarray, "*rows dim"]:
+        return np.asarray(values, np.float64) * self.spread + self.centre

@@ -1,0 +1,1 @@
+"""How a state scores a frame: one file for each family, over shared Gaussian algebra."""

@@ -1,0 +1,1 @@
+"""Forward-backward, Viterbi, filtering and path sampling: arrays in, arrays out."""

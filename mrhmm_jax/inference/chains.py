@@ -1,0 +1,158 @@
+"""The engine for one sequence of log-probabilities. All of it works under jit, vmap and grad.
+
+`log_transitions` is `[from, to]`, or `[time - 1, from, to]` for arcs that vary. With a `Banded` or
+`Sparse` topology its last axis runs over each node's exits instead. `log_final` weighs the last
+state. `states` ties each node to a column of `log_likelihoods`. Frames from `length` on are
+padding and may hold anything. An impossible sequence has log-likelihood minus infinity, posteriors
+of zero and a path of -1.
+"""
+
+from typing import NamedTuple, TypedDict, Unpack
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from mrhmm_jax.inference.engine import filtered_beliefs, lane_trellis, log_totals
+from mrhmm_jax.inference.recursion import Trellis
+from mrhmm_jax.inference.semirings import Draw, Max, Semiring, Sum
+from mrhmm_jax.inference.topologies import Dense, Topology
+from mrhmm_jax.numerics import shares
+
+Initial = Float[ArrayLike, " nodes"]
+Arcs = Float[ArrayLike, "*steps nodes exits"]
+Scores = Float[ArrayLike, "time states"]
+
+
+class Options(TypedDict, total=False):
+    log_final: Float[ArrayLike, " nodes"] | None
+    topology: Topology | None
+    states: Int[ArrayLike, " nodes"] | None
+    length: Int[ArrayLike, ""] | None
+
+
+class Posterior(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    posteriors: Float[Array, "time nodes"]
+    arc_counts: Float[Array, "*steps nodes exits"]
+
+
+class Path(NamedTuple):
+    log_probability: Float[Array, ""]
+    states: Int[Array, " time"]
+
+
+class _Chain(eqx.Module):
+    """The inputs, with the sequence moved to the end of its padding."""
+
+    scores: Float[Array, "time nodes"]
+    arcs: Float[Array, "*steps nodes exits"]
+    final: Float[Array, " nodes"]
+    padding: Int[Array, ""]
+    topology: Topology
+
+    def trellis(self, scores: Array, arcs: Array) -> Trellis:
+        time = jnp.arange(len(scores))
+        if arcs.ndim == 3:
+            arcs = jnp.where((time[:-1] < len(arcs) - self.padding)[:, None, None], arcs, 0.0)
+            table = jnp.roll(jnp.pad(arcs, [(0, 1), (0, 0), (0, 0)]), self.padding, 0).T
+        else:
+            table = arcs.T[..., None]
+        scores = jnp.where((time < len(scores) - self.padding)[:, None], scores, 0.0)
+        scores = jnp.roll(scores, self.padding, 0).at[-1].add(self.final)
+        restarts = (time == self.padding)[:, None]
+        lane = scores.T[:, None, :, None]
+        return lane_trellis(self.topology, lane, table[:, :, None], None, restarts, None)
+
+
+def _chain(
+    log_initial: Initial,
+    log_transitions: Arcs,
+    log_likelihoods: Scores,
+    *,
+    log_final: ArrayLike | None = None,
+    topology: Topology | None = None,
+    states: ArrayLike | None = None,
+    length: ArrayLike | None = None,
+) -> _Chain:
+    given = [jnp.asarray(values) for values in (log_initial, log_transitions, log_likelihoods)]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(float, jnp.float32, *given)
+    initial, arcs, scores = (values.astype(dtype) for values in given)
+    chex.assert_rank([initial, arcs, scores], [1, {2, 3}, 2], exception_type=ValueError)
+    if states is not None:
+        scores = scores[:, jnp.asarray(states)]
+    final = jnp.zeros_like(initial) if log_final is None else jnp.asarray(log_final, dtype)
+    nodes, time = len(initial), len(scores)
+    exits = nodes if topology is None else None
+    steps = (time - 1,) * (arcs.ndim - 2)
+    chex.assert_axis_dimension_gt(scores, 0, 0, exception_type=ValueError)
+    chex.assert_shape(scores, (time, nodes), exception_type=ValueError)
+    chex.assert_shape(arcs, (*steps, nodes, exits), exception_type=ValueError)
+    chex.assert_shape(final, (nodes,), exception_type=ValueError)
+    padding = time - jnp.asarray(time if length is None else length, int)
+    return _Chain(scores.at[0].add(initial), arcs, final, padding, topology or Dense())
+
+
+@jax.jit
+def _solve(chain: _Chain, semiring: Semiring) -> Posterior:
+    def total(scores: Array, arcs: Array) -> Array:
+        return log_totals(chain.trellis(scores, arcs), semiring, single=True)[0]
+
+    value, (posteriors, counts) = jax.value_and_grad(total, (0, 1))(chain.scores, chain.arcs)
+    value = jax.lax.stop_gradient(value)
+    # The first-order term is zero, and hands the posteriors to an outer `grad` for free.
+    change = _change(chain.scores, posteriors) + _change(chain.arcs, counts)
+    last = posteriors[len(posteriors) - 1 - chain.padding]
+    return Posterior(value + change + _change(chain.final, last), posteriors, counts)
+
+
+def _change(values: Array, gradient: Array) -> Array:
+    values = jnp.where(jnp.isfinite(values), values, 0.0)
+    return ((values - jax.lax.stop_gradient(values)) * jax.lax.stop_gradient(gradient)).sum()
+
+
+def _path(solved: Posterior) -> Path:
+    visited = solved.posteriors.max(1) > 0
+    return Path(solved.log_likelihood, jnp.where(visited, solved.posteriors.argmax(1), -1))
+
+
+def forward_backward(
+    log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
+) -> Posterior:
+    """The log-likelihood, each frame's posterior, and the expected count of each arc."""
+    return _solve(_chain(log_initial, log_transitions, log_likelihoods, **options), Sum())
+
+
+def viterbi(
+    log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
+) -> Path:
+    """The best path and its joint log-probability."""
+    return _path(_solve(_chain(log_initial, log_transitions, log_likelihoods, **options), Max()))
+
+
+def sample_path(
+    key: PRNGKeyArray,
+    log_initial: Initial,
+    log_transitions: Arcs,
+    log_likelihoods: Scores,
+    **options: Unpack[Options],
+) -> Int[Array, " time"]:
+    """One path drawn from the posterior."""
+    chain = _chain(log_initial, log_transitions, log_likelihoods, **options)
+    return _path(_solve(chain, Draw(key))).states
+
+
+def forward_filter(
+    log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
+) -> Float[Array, "time nodes"]:
+    """Each frame's state probabilities given the frames up to it. `log_final` plays no part."""
+    options["log_final"] = None
+    chain = _chain(log_initial, log_transitions, log_likelihoods, **options)
+    beliefs = filtered_beliefs(chain.trellis(chain.scores, chain.arcs))[:, :, 0, 0]
+    filtered = jnp.roll(shares(beliefs.T).T, -chain.padding, 0)
+    return jnp.where(
+        (jnp.arange(len(filtered)) < len(filtered) - chain.padding)[:, None], filtered, 0.0
+    )

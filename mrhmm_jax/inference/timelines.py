@@ -1,0 +1,79 @@
+"""Values that the recursion reads one step at a time, and the counts that it writes back."""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mrhmm_jax.numerics import sum_to
+
+Step = Int[Array, ""]
+
+
+class Timeline(eqx.Module):
+    values: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def at(self, step: Step) -> Float[Array, "*rows modes lanes"]: ...
+
+    @abc.abstractmethod
+    def count(self, tally: Array, step: Step, counts: Array) -> Array:
+        """Add one step's counts to a tally that `blank` began."""
+
+    def blank(self, counts: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros_like(self.values)
+
+    def holding(self, values: Array) -> Self:
+        return eqx.tree_at(lambda timeline: timeline.values, self, values)
+
+
+class Constant(Timeline):
+    values: Float[Array, "*rows modes 1"]
+
+    def at(self, step: Step) -> Float[Array, "*rows modes lanes"]:
+        return self.values
+
+    def blank(self, counts: jax.ShapeDtypeStruct) -> Array:
+        # Lanes are summed once, after the loop.
+        return jnp.zeros(counts.shape, counts.dtype)
+
+    def count(self, tally: Array, step: Step, counts: Array) -> Array:
+        return tally + counts
+
+
+class Stepwise(Timeline):
+    values: Float[Array, "*rows modes steps lanes"]
+
+    def at(self, step: Step) -> Float[Array, "*rows modes lanes"]:
+        return jax.lax.dynamic_index_in_dim(
+            self.values, step, self.values.ndim - 2, keepdims=False, allow_negative_indices=False
+        )
+
+    def count(self, tally: Array, step: Step, counts: Array) -> Array:
+        counts = sum_to(counts, (*tally.shape[:-2], tally.shape[-1]))
+        return jax.lax.dynamic_update_index_in_dim(
+            tally, counts[..., None, :], step, tally.ndim - 2, allow_negative_indices=False
+        )
+
+
+class Indexed(Timeline):
+    """Each node reads a run of consecutive cells of one flat table, which ties nodes to states."""
+
+    values: Float[Array, "cells modes"]
+    first: Int[Array, " *rows"]
+    last: Int[Array, " *rows"]
+
+    def _cells(self, step: Step) -> Int[Array, " *rows"]:
+        return jnp.minimum(self.first + step, self.last)
+
+    def at(self, step: Step) -> Float[Array, "*rows modes 1"]:
+        cells = self.values.at[self._cells(step)]
+        return cells.get(mode="promise_in_bounds", wrap_negative_indices=False)[..., None]
+
+    def count(self, tally: Array, step: Step, counts: Array) -> Array:
+        counts = counts[..., 0] if tally.shape[-1] > 1 else counts.sum(-2)
+        cells = tally.at[self._cells(step)]
+        return cells.add(counts, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,1 @@
+"""The model, what can be asked of it, and its parameters in the user's units."""

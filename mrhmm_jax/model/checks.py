@@ -1,0 +1,60 @@
+"""Whether a model can score some data. Kernels cannot raise, so this runs before them."""
+
+import numpy as np
+
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.hmm import HMM
+
+
+def check_is_data(data: object) -> None:
+    if not isinstance(data, Sequences):
+        raise InputError(
+            f"the data must come from `sequences(...)`, not be a {type(data).__name__}"
+        )
+
+
+def check_data(model: HMM, data: Sequences) -> None:
+    if not isinstance(model, HMM):
+        hint = "; pass its `.model`" if hasattr(model, "model") else ""
+        raise InputError(f"the model must be an HMM, not a {type(model).__name__}{hint}")
+    check_is_data(data)
+    needs = model.needs()
+    dim, aux = model.output_units.scale.shape[-1], model.aux_units.scale.shape[-1]
+    if data.all_outputs.shape[1] != dim:
+        raise InputError(
+            f"the model has {dim} output columns, but the data have {data.all_outputs.shape[1]}"
+        )
+    if needs.columns and data.all_aux.shape[1] != aux:
+        raise InputError(
+            f"the model has {aux} aux columns, but the data have {data.all_aux.shape[1]}"
+        )
+    if needs.complete_outputs and data.output_gaps.any():
+        row = np.isnan(data.all_outputs).any(1).argmax()
+        raise InputError(
+            f"{data.place(int(row))}: an output is NaN, and this model cannot have missing "
+            f"outputs: {needs.complete_outputs}"
+        )
+    for column in sorted(needs.complete_columns):
+        if data.aux_gaps[column]:
+            raise InputError(
+                f"{data.place(int(np.isnan(data.all_aux[:, column]).argmax()))}: aux column {column} "
+                "is NaN, but this model only conditions on it; fill it in, or use `auxiliary_hmm`"
+            )
+    _check_states(model.states, data)
+
+
+def _check_states(states: int, data: Sequences) -> None:
+    if data.known is not None and data.known.max() >= states:
+        place = data.place(int(data.known.argmax()))
+        raise InputError(
+            f"{place}: the known state is {data.known.max()}, but the model has {states}"
+        )
+    if data.allowed is not None and data.allowed.shape[1] != states:
+        raise InputError(
+            f"the mask allows for {data.allowed.shape[1]} states, but the model has {states}"
+        )
+    if data.graphs is not None and data.graphs[0].model_states != states:
+        raise InputError(
+            f"the graphs are for {data.graphs[0].model_states} states, but the model has {states}"
+        )

@@ -1,0 +1,107 @@
+"""Small array operations that are exact at minus infinity and fast under XLA."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+# XLA fuses an unrolled reduction with its neighbours; its own is slow over a leading axis.
+_UNROLL_LIMIT = 16
+
+# TPUs default to bfloat16 and GPUs to TF32, so every product asks for full precision.
+matmul = functools.partial(jnp.matmul, precision="highest")
+einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def _fold(
+    pairwise: Callable[[Array, Array], Array], whole: Callable[..., Array], values: Array
+) -> Array:
+    if 0 < len(values) <= _UNROLL_LIMIT:
+        return functools.reduce(pairwise, list(values))
+    return whole(values, axis=0)
+
+
+def leading_sum(values: Float[Array, "terms *rest"]) -> Float[Array, " *rest"]:
+    return _fold(jax.lax.add, jnp.sum, values)
+
+
+def leading_max(values: Float[Array, "terms *rest"]) -> Float[Array, " *rest"]:
+    return _fold(jax.lax.max, jnp.max, values)
+
+
+def finite_or_zero(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """A shift that is safe to subtract: minus infinity less itself would be NaN."""
+    return jnp.where(values == -jnp.inf, 0.0, values)
+
+
+def divide_or_zero(top: Array, bottom: Array) -> Array:
+    return top / jnp.where(bottom == 0, 1.0, bottom)
+
+
+def safe_log(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """The logarithm, with a gradient of zero in place of NaN at zero."""
+    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1.0, values)))
+
+
+def log_sum(values: Float[Array, "terms *rest"]) -> Float[Array, " *rest"]:
+    """log(sum(exp(values))) over the leading axis."""
+    if len(values) == 1:
+        return values[0]
+    if len(values) == 2:
+        high, low = jnp.maximum(*values), jnp.minimum(*values)
+        return high + jnp.log(1 + jnp.exp(low - finite_or_zero(high)))
+    peak = jax.lax.stop_gradient(finite_or_zero(leading_max(values)))
+    return peak + safe_log(leading_sum(jnp.exp(values - peak)))
+
+
+def shares(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
+    """Softmax over the leading axis; zero where every term is minus infinity."""
+    weights = jnp.exp(values - finite_or_zero(leading_max(values)))
+    return weights * divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights))
+
+
+def log_normalise(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
+    return values - log_sum(values)
+
+
+def log_proportions(
+    counts: Float[Array, "terms *rest"], previous: Float[Array, "terms *rest"]
+) -> Float[Array, "terms *rest"]:
+    """The M-step of a categorical distribution, which stays as it was if nothing was counted."""
+    total = counts.sum(0)
+    # Rounding must not create a structural zero, since EM could never undo it.
+    kept = jnp.maximum(divide_or_zero(counts, total), jnp.finfo(counts.dtype).tiny)
+    return jnp.where((total > 0) & (previous > -jnp.inf), jnp.log(kept), previous)
+
+
+def sum_to(values: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting between arrays of one rank."""
+    axes = tuple(axis for axis, size in enumerate(shape) if size == 1)
+    return values.sum(axes, keepdims=True)
+
+
+def add_trees(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flags: Bool[Array, " *shape"]) -> Bool[Array, " *shape"]:
+    """The flags; under vmap, their union over the members.
+
+    A branch or loop that depends on the union stays a branch or loop, where one that depends on
+    each member's own flags would run both sides for all.
+    """
+    return flags
+
+
+@any_member.def_vmap
+def _union(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_member(flags.any(0) if batched[0] else flags), False
+
+
+def branch(flag: Bool[Array, ""], general: Callable[[], Any], shortcut: Callable[[], Any]) -> Any:
+    """Run `general` if the flag is set (for any member, under vmap), else `shortcut`."""
+    return jax.lax.cond(any_member(flag), general, shortcut)

@@ -1,0 +1,1 @@
+"""Initialisation, EM, gradient training and sweeps."""

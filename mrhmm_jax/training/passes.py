@@ -1,0 +1,65 @@
+"""One pass over the data: run a kernel on every batch and add up what it returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.layouts import Totals
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.inference.semirings import Semiring
+from mrhmm_jax.model.hmm import HMM, Statistics
+
+
+class Pass(NamedTuple):
+    """Each sequence's log weight in standard units, its change of units, and the summed result."""
+
+    totals: Float[np.ndarray, " sequences"]
+    log_jacobians: Float[np.ndarray, " sequences"]
+    summed: Any
+
+
+Kernel = Callable[..., tuple[Totals, Totals, Any]]
+
+
+@compiled
+def expectations(model: HMM, batch: Batch, semiring: Semiring) -> tuple[Totals, Totals, Statistics]:
+    totals, statistics = model.expect(batch, semiring)
+    return totals, model.log_jacobians(batch), statistics
+
+
+@compiled
+def gradients(
+    model: HMM, batch: Batch, semiring: Semiring, free: HMM
+) -> tuple[Totals, Totals, HMM]:
+    moving, fixed = eqx.partition(model, free)
+
+    def totals_of(moving: HMM) -> Totals:
+        whole = eqx.combine(moving, fixed)
+        return whole.totals(batch, whole.weights(batch, whole.frames(batch)), semiring)
+
+    totals, pull_back = jax.vjp(totals_of, moving)
+    return totals, model.log_jacobians(batch), pull_back(batch.importance)[0]
+
+
+@jax.jit
+def _add(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def run_pass(kernel: Kernel, model: HMM, data: Sequences, *arguments: Any) -> Pass:
+    by_slot, summed = [], None
+    for packed in data.packed():
+        *values, result = kernel(model, packed.batch, *arguments)
+        by_slot.append(values)
+        summed = result if summed is None else _add(summed, result)
+    by_sequence = np.empty((2, len(data)))
+    for packed, values in zip(data.packed(), by_slot, strict=True):
+        by_sequence[:, packed.members] = np.asarray(values)[:, : len(packed.members)]
+    return Pass(by_sequence[0], by_sequence[1], summed)

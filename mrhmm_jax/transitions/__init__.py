@@ -1,0 +1,1 @@
+"""How arcs are weighted: fixed, by the frames, or by a hidden mode."""
