@@ -21,7 +21,7 @@ MAX_ARCHIVE_FILES = 100_000
 
 @dataclass(frozen=True)
 class Archive:
-    """A zip of one top folder. `digest` is the `folder_digest` of the files that match `patterns`."""
+    """A zip of one top folder; `digest` covers the data files, those that match `patterns`."""
 
     name: str
     url: str

@@ -104,7 +104,7 @@ def _find_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
 
 
 def _column(cell: str) -> str:
-    """The column's name, or nothing for a column that is not ours. A track's name keeps its case."""
+    """The column's name, or nothing if it is not one of ours. A track's name keeps its case."""
     kind, colon, name = cell.partition(":")
     if colon and column_key(kind) == "track":
         return _TRACK + name.strip()

@@ -54,7 +54,7 @@ def _read_array(path: Path) -> Float[np.ndarray, "rows dim"]:
         raise InputError(f"{path}: is not a whole .npy array of numbers: {error}") from error
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
         raise InputError(
-            f"{path}: holds {array.dtype} of shape {array.shape}, not numbers as [time] or [time, dim]"
+            f"{path}: holds {array.dtype} of shape {array.shape}, not numbers as [time, dim]"
         )
     with np.errstate(all="ignore"):
         return np.array(array, float).reshape(len(array), -1)

@@ -16,6 +16,7 @@ _SHORTFALL = re.compile(
     r"^\s*(?:data|SSND|Data Size|riff|Riff size)\s*: (\d+) \(should be (\d+)\)", re.M
 )
 _SPHERE_COUNT = re.compile(rb"sample_count -i (\d{1,18})")
+_SIGNATURES = (b"RIFF", b"riff", b"RF64", b"fLaC", b"NIST_1A", b"FORM", b"OggS", b".snd")
 # Programs that write to a pipe cannot know the length, and put about 2**31 or 2**32 bytes.
 _UNKNOWN_LENGTHS = (range(0x7F000000, 0x80000100), range(0xFFFFFF00, 0x100000000))
 
@@ -65,6 +66,6 @@ def _is_cut_short(sound: soundfile.SoundFile, header: bytes) -> bool:
 def _why_unreadable(error: soundfile.LibsndfileError, header: bytes) -> str:
     if header.startswith(b"NIST_1A") and b"shorten" in header:
         return "is SPHERE compressed with shorten; convert it first, for example with sph2pipe"
-    if header.startswith((b"RIFF", b"fLaC", b"NIST_1A", b"FORM", b"OggS")):
+    if header.startswith(_SIGNATURES):
         return f"is truncated or damaged ({error.error_string.rstrip('.')})"
     return "is not audio in a known format (such as WAV, FLAC or SPHERE)"

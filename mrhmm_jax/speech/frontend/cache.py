@@ -15,7 +15,7 @@ from mrhmm_jax.speech.frontend.measurements import Measurements
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
 # Raise this with any change to what is measured, so that old entries are not found.
-VERSION = 1
+VERSION = 3
 APPLIED_LATER = ("deltas", "normalise", "normalise_aux")
 DIGEST_BYTES = 32
 

@@ -22,12 +22,15 @@ from mrhmm_jax.speech.frontend.tracks import speaker_tracks
 class Features:
     """`times` are frame centres and `duration` is the untrimmed length, both in seconds.
 
-    For a segment of a file, times count from the start of the segment.
+    For a segment of a file, times count from the start of the segment. Untrimmed, the recording
+    has `total` frames, of which `frames` are the nearest to `times`.
     """
 
     tracks: dict[str, Float[np.ndarray, "time _dim"]]
     times: Float[np.ndarray, " time"]
     duration: float
+    frames: slice
+    total: int
 
 
 def extract(
@@ -60,8 +63,7 @@ def extract(
             # A fresh error, since the traceback would keep the samples alive.
             results.append(InputError(str(error)))
         else:
-            times = frame_times(len(measured["speech"]), front_end, measured["first-sample"][0])
-            features = Features({}, times, len(audio.samples) / audio.sample_rate)
+            features = _on_grid(measured, len(audio.samples), front_end)
             results.append(features)
             speaker = None if speakers is None else speakers[index]
             groups[features if speaker is None else speaker].append((features, measured))
@@ -78,6 +80,15 @@ def extract(
             for (features, _), track in zip(group, tracks, strict=True):
                 features.tracks[name] = track
     return results
+
+
+def _on_grid(measured: Measurements, samples: int, front_end: FrontEnd) -> Features:
+    count, first_sample = len(measured["speech"]), int(measured["first-sample"][0])
+    total = 1 + (samples - front_end.window_samples) // front_end.shift_samples
+    # Digital silence is cut to the sample, so the kept frames can lie between the untrimmed ones.
+    first = min(round(first_sample / front_end.shift_samples), total - count)
+    times = frame_times(count, front_end, first_sample)
+    return Features({}, times, samples / front_end.sample_rate, slice(first, first + count), total)
 
 
 def _measurements(audio: Audio, meter: Meter, store: Cache | None) -> Measurements:

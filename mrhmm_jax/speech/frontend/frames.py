@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
 # Blocks of frames keep the work in the processor's cache and the memory bounded.
-BLOCK_FRAMES = 512
+BLOCK_FRAMES = 256
 
 
 def windows(

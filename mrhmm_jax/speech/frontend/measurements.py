@@ -29,6 +29,9 @@ class Meter:
         low_band = (front_end.low_band_from_hz, front_end.low_band_to_hz)
         self._readers["low-band"] = spectra.band_reader(front_end, [low_band])
         self._readers["mrate"] = spectra.band_reader(front_end, rate.MRATE_BANDS)
+        # Once it has freed a block this large, glibc stops handing our temporary arrays back to
+        # the kernel after every recording, which took a fifth of the time.
+        np.empty(1 << 24, np.uint8)
 
     def measure(self, samples: Float[np.ndarray, " samples"], names: set[str]) -> Measurements:
         front_end, frame_rate = self.front_end, self.front_end.frame_rate

@@ -12,13 +12,13 @@ from jaxtyping import Float
 
 from mrhmm_jax.speech.frontend.spectra import power_spectra
 
-LAG_RATE = 16000
+LAG_RATE = 8000
 TINY = 1e-20
 SIFT_ORDER = 4
 SIFT_CUT_OFF_HZ = 800
 SIFT_NOISE = 0.01
 CEPSTRUM_RANGE = 1e-5
-CEPSTRUM_SCALE = 3.0
+CEPSTRUM_SCALE = 1.5
 
 
 class Method(NamedTuple):
@@ -51,7 +51,7 @@ def cepstrum(
     # Harmonics are clearest at low frequencies.
     weights = np.hanning(2 * power.shape[1] - 1)[power.shape[1] - 1 :].astype(np.float32)
     ripple = _to_lags(log_power * weights, rate, lags) * (2 * LAG_RATE / rate)
-    return np.tanh(CEPSTRUM_SCALE * ripple / np.sqrt(taper) / 2)
+    return np.tanh(CEPSTRUM_SCALE * ripple / np.sqrt(taper))
 
 
 def sift(
@@ -83,9 +83,9 @@ def durbin(correlations: Float[np.ndarray, "time taps"]) -> Float[np.ndarray, "t
 
 
 METHODS = {
-    "autocorrelation": Method(8000, 0.0, 3.0, 0.45, autocorrelation),
-    "cepstrum": Method(8000, 0.04, 2.0, 0.4, cepstrum),
-    "sift": Method(2000, 0.04, 2.4, 0.55, sift),
+    "autocorrelation": Method(4000, 0.0, 3.0, 0.45, autocorrelation),
+    "cepstrum": Method(4000, 0.04, 2.0, 0.5, cepstrum),
+    "sift": Method(2000, 0.04, 2.4, 0.45, sift),
 }
 
 

@@ -15,6 +15,8 @@ from mrhmm_jax.speech.frontend.settings import FrontEnd
 
 CANDIDATES = 6
 SILENCE_THRESHOLD = 0.03
+# A window whose middle is this much weaker than its edge only sees a neighbouring vowel.
+NEIGHBOUR_THRESHOLD = 0.2
 OCTAVE_COST = 0.01
 OCTAVE_JUMP_COST = 0.35
 VOICING_CHANGE_COST = 0.14
@@ -28,9 +30,11 @@ def track_pitch(
     method = METHODS[front_end.pitch]
     rate = method.sample_rate
     width = round(rate * max(method.seconds, method.periods / front_end.min_f0))
-    peak = peak_amplitude(samples)
+    whole_peak = peak_amplitude(samples)
     if rate != front_end.sample_rate:
         samples = resampled(in_blocks(samples), len(samples), front_end.sample_rate, rate)
+    # Loudness is judged within the band that is analysed, unless that band is all but empty.
+    peak = max(peak_amplitude(samples), whole_peak / 10)
     if len(samples) < width:
         samples = np.pad(samples, (width - len(samples) + 1) // 2, mode="mean")
     every_window = windows(samples, width)
@@ -44,8 +48,10 @@ def track_pitch(
     strengths = np.full((count, 1 + CANDIDATES), -np.inf, np.float32)
     for block in blocks(count):
         frames = centred(every_window[starts[block]], peak)
-        loudness = np.abs(frames[:, width // 3 : -width // 3]).max(axis=1)
-        quietness = 2 - loudness * (1 + method.voicing_threshold) / SILENCE_THRESHOLD
+        magnitudes = np.abs(frames)
+        loudness = magnitudes[:, width // 3 : -width // 3].max(axis=1)
+        silent = np.maximum(SILENCE_THRESHOLD, NEIGHBOUR_THRESHOLD * magnitudes.max(axis=1))
+        quietness = 2 - loudness * (1 + method.voicing_threshold) / silent
         strengths[block, 0] = method.voicing_threshold + np.maximum(0, quietness)
         # Where even perfect periodicity could not win, there is no need to measure it.
         audible = np.flatnonzero(strengths[block, 0] < 1 + 2 * _change_cost(front_end))

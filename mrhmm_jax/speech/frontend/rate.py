@@ -1,14 +1,16 @@
 """Speaking rate from the signal alone: enrate and mrate."""
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from mrhmm_jax.speech.frontend.frames import blocks, smoothed, windows
-from mrhmm_jax.speech.frontend.spectra import power_spectra
+from mrhmm_jax.speech.frontend.products import operand, product
 
 ENRATE_SECONDS = 0.4
 MRATE_ENRATE_SECONDS = 1.0
-MODULATION_HZ = (1, 16)
+LOWEST_HZ, HIGHEST_HZ, STEP_HZ = 1.0, 16.0, 0.5
 MRATE_BANDS = [(300.0, 800.0), (800.0, 1500.0), (1500.0, 2500.0), (2500.0, 4000.0)]
 SMOOTHING_SECONDS = 0.09
 PEAK_PROMINENCE = 0.05
@@ -18,19 +20,27 @@ def enrate(
     envelope: Float[np.ndarray, " time"], frame_rate: float, seconds: float = ENRATE_SECONDS
 ) -> Float[np.ndarray, " time"]:
     """The first moment, over 1 to 16 Hz, of the envelope's power spectrum around each frame."""
-    half = round(seconds * frame_rate / 2)
-    window = np.hamming(2 * half + 1)
-    size = 1 << (2 * len(window)).bit_length()
-    hertz = np.arange(size // 2 + 1) * frame_rate / size
-    band = (hertz >= MODULATION_HZ[0]) & (hertz <= MODULATION_HZ[1])
-    stretches = windows(np.pad(envelope, half, mode="edge"), len(window))
+    hertz, transform = _modulation_transform(frame_rate, seconds)
+    padded = np.pad(envelope.astype(np.float32), len(transform) // 2, mode="edge")
+    stretches = windows(padded, len(transform))
     rates = np.empty(len(envelope), np.float32)
     for block in blocks(len(envelope)):
-        # In so short a window the mean would leak far into the band.
-        mean = np.einsum("tw,w->t", stretches[block], window / window.sum())
-        power = power_spectra((stretches[block] - mean[:, None]) * window, size)[:, band] + 1e-20
-        rates[block] = np.einsum("tf,f->t", power, hertz[band]) / power.sum(axis=1)
+        power = product(stretches[block] - stretches[block, :1], transform) ** 2 + 1e-20
+        rates[block] = np.einsum("tf,f->t", power, hertz) / power.sum(axis=1)
     return rates
+
+
+@lru_cache(maxsize=16)
+def _modulation_transform(
+    frame_rate: float, seconds: float
+) -> tuple[Float[np.ndarray, " parts"], Float[np.ndarray, "width parts"]]:
+    """The real and imaginary parts of a windowed Fourier transform, and their frequencies."""
+    window = np.hamming(2 * round(seconds * frame_rate / 2) + 1)
+    hertz = np.arange(LOWEST_HZ, min(HIGHEST_HZ, frame_rate / 2) + STEP_HZ / 2, STEP_HZ)
+    waves = window * np.exp(-2j * np.pi * np.outer(hertz, np.arange(len(window))) / frame_rate)
+    # This takes off each stretch's mean, which so short a window would leak far into the band.
+    waves -= np.outer(waves.sum(axis=1), window / window.sum())
+    return np.tile(hertz, 2).astype(np.float32), operand(np.concatenate([waves.real, waves.imag]))
 
 
 def mrate(

@@ -8,13 +8,17 @@ from mrhmm_jax.speech.frontend.resampling import in_blocks
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
 # A stretch is background if it lasts so many seconds, so many decibels under the loudest frame.
-# A fricative can be as weak or as long as either asks, but is rarely both.
-BACKGROUND_RULES = ((0.25, 30.0), (0.5, 18.0))
+# A fricative can be as weak or as long as one of these asks, but is rarely both.
+BACKGROUND_RULES = ((0.25, 35.0), (0.35, 25.0), (0.5, 18.0))
 SHORTEST_SILENCE = BACKGROUND_RULES[0][0]
 MARGIN_SECONDS = 0.03
 CLICK_SECONDS = 0.03
 CLEARLY_ABOVE, BARELY_ABOVE = 10 ** (6 / 10), 10 ** (2 / 10)
 SPEECH_RANGE = 10 ** (-30 / 10)
+TOO_WEAK_FOR_SPEECH = 10 ** (-55 / 10)
+ANOTHER_BACKGROUND = 10 ** (10 / 10)
+# Differencing doubles the power of white noise.
+HISS = 2.2
 INAUDIBLE = 10 ** (-70 / 10)
 DIGITAL_SILENCE = 2e-5
 
@@ -69,9 +73,19 @@ def background(
             break
         totals = windows(powers[:, 0], width).sum(axis=1)
         at = int(totals.argmin())
-        if totals[at] / width < loudest * 10 ** (-decibels / 10):
-            return np.maximum(powers[at : at + width].mean(axis=0), loudest * INAUDIBLE)
+        stretch = powers[at : at + width]
+        quiet = totals[at] / width < loudest * 10 ** (-decibels / 10)
+        if quiet and not _may_be_speech(stretch, loudest):
+            return np.maximum(stretch.mean(axis=0), loudest * INAUDIBLE)
     return None
+
+
+def _may_be_speech(stretch: Float[np.ndarray, "time 2"], loudest: float) -> bool:
+    """Whether it is audible, and either unsteady or brighter than white noise, like a hiss."""
+    mean = stretch.mean(axis=0)
+    unsteady = (stretch.max(axis=0) > CLEARLY_ABOVE * mean).any()
+    hisses = (stretch[:, 1] > HISS * stretch[:, 0]).mean() > 0.5
+    return bool(mean[0] > loudest * TOO_WEAK_FOR_SPEECH and (unsteady or hisses))
 
 
 def speech_frames(
@@ -85,18 +99,18 @@ def speech_frames(
 
 def without_background(powers: Float[np.ndarray, "time 2"], front_end: FrontEnd) -> slice:
     """The frames left when long background at either end is cut to a margin."""
-    first, stop = 0, len(powers)
+    first, stop, removed = 0, len(powers), 0.0
     # Quieter padding can hide a recording's own background, and the two ends can differ.
     for _ in range(3):
         kept = powers[first:stop]
         noise = background(kept, front_end.frame_rate)
-        if noise is None:
+        if noise is None or noise[0] < removed * ANOTHER_BACKGROUND:
             break
         above = (kept / noise).max(axis=1)
         leading, trailing = _leading(above, front_end), _leading(above[::-1], front_end)
         if not 0 < leading + trailing < len(kept):
             break
-        first, stop = first + leading, stop - trailing
+        first, stop, removed = first + leading, stop - trailing, noise[0]
     return slice(first, stop)
 
 

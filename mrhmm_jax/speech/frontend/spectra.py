@@ -14,15 +14,13 @@ from mrhmm_jax.speech.frontend.filter_banks import (
 )
 from mrhmm_jax.speech.frontend.frames import centred_frames
 from mrhmm_jax.speech.frontend.names import representation
+from mrhmm_jax.speech.frontend.products import operand, product
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
 PRE_EMPHASIS = 0.97
 # Relative to the squared peak amplitude, so that it scales with the gain. It lies under the
 # rounding noise of 16-bit audio, and is there to keep digital silence finite.
 POWER_FLOOR = 1e-10
-# BLAS runs a product of up to this many multiplications on the calling thread. Waking more
-# threads for products this small costs far more than it saves when the cores are busy.
-SERIAL_PRODUCT = 1 << 18
 
 # From power spectra in units of the squared peak amplitude, and the log of that unit.
 Reader = Callable[[Float[np.ndarray, "time bins"], float], Float[np.ndarray, "time dim"]]
@@ -59,11 +57,11 @@ def cepstra_reader(front_end: FrontEnd, name: str) -> Reader:
     kind = representation(name)
     assert kind is not None
     if kind.log_first:
-        matrix = _operand(cepstral_matrix(front_end, name))
-        return lambda power, log_unit: _product(_log(power, log_unit), matrix)
-    bank = _operand(filter_bank(front_end, kind.alpha))
-    cosines = _operand(cosine_transform(front_end.cepstra, front_end.filters))
-    return lambda power, log_unit: _product(_log(_product(power, bank), log_unit), cosines)
+        matrix = operand(cepstral_matrix(front_end, name))
+        return lambda power, log_unit: product(_log(power, log_unit), matrix)
+    bank = operand(filter_bank(front_end, kind.alpha))
+    cosines = operand(cosine_transform(front_end.cepstra, front_end.filters))
+    return lambda power, log_unit: product(_log(product(power, bank), log_unit), cosines)
 
 
 def band_reader(front_end: FrontEnd, bands: list[tuple[float, float]]) -> Reader:
@@ -74,8 +72,8 @@ def band_reader(front_end: FrontEnd, bands: list[tuple[float, float]]) -> Reader
         hertz - half_bin, edges[:, :1]
     )
     emphasis = np.abs(1 - PRE_EMPHASIS * np.exp(-2j * np.pi * hertz / front_end.sample_rate)) ** 2
-    weights = _operand(np.maximum(overlap, 0) / hertz[1] / emphasis)
-    return lambda power, log_unit: _log(_product(power, weights), log_unit)
+    weights = operand(np.maximum(overlap, 0) / hertz[1] / emphasis)
+    return lambda power, log_unit: _log(product(power, weights), log_unit)
 
 
 @lru_cache(maxsize=16)
@@ -85,14 +83,3 @@ def _povey_window(width: int) -> Float[np.ndarray, " width"]:
 
 def _log(power: Float[np.ndarray, "time dim"], log_unit: float) -> Float[np.ndarray, "time dim"]:
     return np.log(np.maximum(power, POWER_FLOOR)) + log_unit
-
-
-def _operand(matrix: Float[np.ndarray, "outputs inputs"]) -> Float[np.ndarray, "inputs outputs"]:
-    return np.ascontiguousarray(matrix.T, np.float32)
-
-
-def _product(
-    rows: Float[np.ndarray, "time inputs"], matrix: Float[np.ndarray, "inputs outputs"]
-) -> Float[np.ndarray, "time outputs"]:
-    step = max(1, SERIAL_PRODUCT // matrix.size)
-    return np.concatenate([rows[at : at + step] @ matrix for at in range(0, len(rows), step)])

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import soundfile
+
+from mrhmm_jax.errors import DataWarning
+from mrhmm_jax.speech.frontend.measurements import Meter
+
+
+@pytest.fixture
+def measured(monkeypatch):
+    """What each call of the meter was asked for."""
+    calls, measure = [], Meter.measure
+
+    def spy(self, samples, names):
+        calls.append(set(names))
+        return measure(self, samples, names)
+
+    monkeypatch.setattr(Meter, "measure", spy)
+    return calls
+
+
+def test_only_what_is_missing_is_measured(word, features, measured, every_track):
+    features(word, ["cepstra"], cache=True)
+    features(word, ["cepstra", "log-f0"], cache=True)
+    features(word.copy(), ["voicing", "cepstra"], cache=True, normalise="speaker", deltas=2)
+    assert measured == [{"cepstra"}, {"f0"}]
+    fresh = features(word, every_track)
+    for _ in range(2):
+        cached = features(word, every_track, cache=True)
+        np.testing.assert_equal((cached.tracks, cached.times), (fresh.tracks, fresh.times))
+
+
+def test_the_key_is_the_content_and_the_settings(tmp_path, word, features, measured):
+    steps = [("a", word, 23, 1), ("b", word, 23, 1), ("a", word[::-1], 23, 2), ("b", word, 24, 3)]
+    for name, samples, filters, calls in steps:
+        soundfile.write(tmp_path / f"{name}.wav", samples, 16000)
+        features(tmp_path / f"{name}.wav", cache=True, filters=filters)
+        assert len(measured) == calls
+
+
+def test_a_damaged_entry_is_recomputed(word, features, feature_cache):
+    expected = features(word, cache=True).tracks
+    [entry] = feature_cache.iterdir()
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[:100], whole[:-300] + bytes(8) + whole[-292:]):
+        entry.write_bytes(damaged)
+        np.testing.assert_equal(features(word, cache=True).tracks, expected)
+        assert entry.read_bytes() == whole
+
+
+def test_a_cache_that_is_off_or_cannot_be_written_stops_nothing(word, features, feature_cache):
+    expected = features(word).tracks
+    assert not feature_cache.parent.exists()
+    feature_cache.parent.touch()
+    with pytest.warns(DataWarning, match="not being cached"):
+        np.testing.assert_equal(features(word, cache=True).tracks, expected)
