@@ -1,0 +1,273 @@
+"""What every family must do. A family's test file inherits it:
+
+    class TestMyFamily(Contract):
+        def build(self, key, data):
+            return my_hmm(key, data, states=3)
+
+Every data set derived here packs into one shape, so each kernel is compiled once for a family.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import warnings
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import qmc
+
+import mrhmm_jax as mr
+from mrhmm_jax.inference.semirings import Sum
+from mrhmm_jax.parts import as_float, replace, roles, trainable
+from mrhmm_jax.training.em import maximise
+from mrhmm_jax.training.freezing import free_leaves, frozen_leaves
+from mrhmm_jax.training.passes import expectations, gradients, run_pass
+from tests.oracles import enumerate_model, part_weights, sequence_frames
+
+
+def planted_data(seed=0, dim=2, aux=2, count=12):
+    """Three regimes in turn, with outputs that follow the aux tracks and the previous frame.
+
+    All columns lie far from zero, which shows up any mistake in units.
+    """
+    random = np.random.default_rng(seed)
+    means, slopes = 2 * random.normal(size=(3, dim)), 0.5 * random.normal(size=(3, dim, aux))
+    outputs, tracks = [], []
+    for length in random.integers(36, 50, count):
+        states = np.sort(random.integers(3, size=length))
+        track = random.normal(size=(length, aux)) + 0.7 * states[:, None]
+        noise = random.normal(size=(length + 1, dim))
+        frames = means[states] + np.einsum("tda,ta->td", slopes[states], track)
+        outputs.append(500 + 3 * (frames + noise[1:] + 0.5 * noise[:-1]))
+        tracks.append(100 + 0.5 * track)
+    return mr.sequences(outputs, aux=tracks if aux else None)
+
+
+def cut_short(data, lengths):
+    """The data with its first sequences cut to these lengths."""
+    ends = [*lengths, *data.lengths[len(lengths) :]]
+    outputs, aux = (
+        [rows[:end] for rows, end in zip(each, ends, strict=True)]
+        for each in (data.outputs, data.aux)
+    )
+    return mr.sequences(outputs, aux=aux if data.all_aux.size else None)
+
+
+def quiet_fit(model, data, iterations, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mr.DataWarning)
+        return mr.fit(model, data, iterations, tolerance=None, **options)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yield a list that gains an entry for each program compiled, or fetched from the disk."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name", event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def quadrature(dim):
+    """Points in standard units, their weights, and the accuracy to expect."""
+    if dim <= 3:
+        side = 128 if dim < 3 else 64
+        cube = np.array(list(itertools.product((np.arange(side) + 0.5) / side, repeat=dim)))
+        angles = 6.4 * (cube - 0.5)
+        return np.sinh(angles), (6.4 * np.cosh(angles)).prod(1) / len(cube), 2e-3
+    cube = qmc.Sobol(dim, seed=0).random_base2(18).clip(1e-9, 1 - 1e-9)
+    points = 0.7 * np.log(cube / (1 - cube))
+    return points, (0.7 / (cube * (1 - cube))).prod(1) / len(cube), 0.05
+
+
+def _arrays(tree):
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_array))]
+
+
+class Contract:
+    """Define `build`, with at least two states. Each `skip_` attribute holds its reason.
+
+    A `data` fixture of your own must have class scope, and about a dozen sequences of 40 frames.
+    """
+
+    skip_integral = ""  # Not needed if the model declares `not_a_density`.
+    skip_monotonicity = ""
+    skip_units = ""
+    sampling_refusal = ""  # Words of the error, if sampling is refused though it is a density.
+    tiny_lengths = (6, 5, 4)  # Of the sequences whose paths are enumerated.
+    iterations = 5
+
+    def build(self, key, data):
+        raise NotImplementedError
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def data(cls):
+        return planted_data()
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def start(cls, data):
+        return cls().build(jax.random.key(0), data)
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def fitted(cls, start, data):
+        return quiet_fit(start, data, cls.iterations)
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def model(cls, fitted):
+        return fitted.model
+
+    def test_density_integrates_to_one(self, model, data):
+        if reason := self.skip_integral or model.needs().not_a_density:
+            pytest.skip(reason)
+        drawn, dim = list(model.needs().modelled_columns), len(model.output_units)
+        points, weights, accuracy = quadrature(dim + len(drawn))
+        sequence = sequence_frames(model, data.outputs[0], data.aux[0])
+        arcs = part_weights(model, sequence)[1]
+        assert_allclose(np.exp(arcs).sum(-1), 1, atol=1e-4, err_msg="the arcs out of a state")
+        for time in 0, len(sequence) // 2:
+            frames = jax.tree.map(lambda leaf, t=time: leaf[np.full(len(points), t)], sequence)
+            frames.outputs[:], frames.aux[:, drawn] = points[:, :dim], points[:, dim:]
+            mass = np.einsum("f,fsm->sm", weights, np.exp(part_weights(model, frames)[0]))
+            assert_allclose(mass, 1, atol=accuracy, err_msg=f"at frame {time}")
+
+    def test_engine_equals_enumeration(self, model, data):
+        data, count = cut_short(data, self.tiny_lengths), len(self.tiny_lengths)
+        expected = enumerate_model(model, data[:count])
+        totals = [each.log_likelihood for each in expected]
+        assert np.isfinite(totals).any(), "every tiny sequence is impossible; set `tiny_lengths`"
+        assert_allclose(np.asarray(mr.log_likelihood(model, data))[:count], totals, 2e-5, 1e-3)
+        for found, each in zip(mr.posteriors(model, data), expected, strict=False):
+            assert_allclose(found, each.posteriors, atol=1e-3)
+
+    def test_statistics_add_over_batches(self, model, data):
+        whole, *halves = (
+            _arrays(run_pass(expectations, model, part, Sum()).summed)
+            for part in (data, data[::2], data[1::2])
+        )
+        for total, first, second in zip(whole, *halves, strict=True):
+            assert_allclose(first + second, total, 1e-3, 1e-4 * len(data.all_outputs))
+
+    def test_a_sequence_scores_the_same_alone_and_packed(self, model, data):
+        alone = [np.asarray(mr.log_likelihood(model, data[[k]]))[0] for k in range(len(data))]
+        assert np.isfinite(alone).all(), alone
+        assert_allclose(alone, mr.log_likelihood(model, data), 1e-5, 1e-3)
+
+    def test_em_never_lowers_its_objective(self, fitted, data):
+        assert np.isfinite(fitted.objectives).all(), fitted.objectives
+        if self.skip_monotonicity:
+            pytest.skip(self.skip_monotonicity)
+        gains = np.diff(fitted.objectives)
+        assert gains.min() > -1e-5 * data.all_outputs.size and not fitted.falls, gains
+        assert gains.sum() > 0.01, gains
+
+    def test_save_and_load_give_identical_scores(self, model, data, tmp_path):
+        mr.save(tmp_path / "model.mrhmm", model)
+        loaded = mr.load(tmp_path / "model.mrhmm")
+        assert jax.tree.structure(loaded) == jax.tree.structure(model)
+        assert_array_equal(mr.log_likelihood(loaded, data), mr.log_likelihood(model, data))
+
+    def test_frozen_parameters_keep_their_bits(self, start, data):
+        turns = itertools.cycle([True, False])
+        frozen = jax.tree.map(lambda free: free and next(turns), trainable(start))
+        trained = quiet_fit(start, data, 2, frozen=frozen).model
+        moved = False
+        for role, fixed, old, new in zip(
+            *map(jax.tree.leaves, (roles(start), frozen, start, trained)), strict=True
+        ):
+            same = np.asarray(old).tobytes() == np.asarray(new).tobytes()
+            assert same or not (fixed or role == "setting"), (old, new)
+            moved |= not same
+        assert moved, "nothing was trained"
+
+    def test_a_sequence_that_is_too_short_is_named_and_skipped(self, model, data):
+        first, *_, last = np.where(np.eye(model.states), 0, -np.inf)
+        model = replace(model, log_initial=as_float(first), log_final=as_float(last))
+        data = cut_short(data, [1])
+        totals = np.asarray(mr.log_likelihood(model, data))
+        assert totals[0] == -np.inf and np.isfinite(totals[1:]).all(), totals
+        with pytest.warns(mr.DataWarning, match="sequence 0"):
+            result = mr.fit(model, data, 2, tolerance=None)
+        assert result.skipped == ("0",), result.skipped
+        assert_allclose(
+            result.log_likelihoods, quiet_fit(model, data[1:], 2).log_likelihoods, 1e-4, 0.05
+        )
+
+    def test_a_second_fit_compiles_nothing(self, fitted, data):
+        other = data[::-1]
+        start = self.build(jax.random.key(1), other)
+        with compilations() as compiled:
+            quiet_fit(start, other, 2)
+        assert not compiled, compiled
+
+    def test_units_do_not_change_the_fit(self, fitted, data):
+        if self.skip_units:
+            pytest.skip(self.skip_units)
+        moved = dataclasses.replace(
+            data,
+            all_outputs=(data.all_outputs.astype(float) + 1e7) * 1e-12,
+            all_aux=(data.all_aux.astype(float) - 1e6) * 1e3,
+        )
+        result = quiet_fit(self.build(jax.random.key(0), moved), moved, self.iterations)
+        drawn = data.all_aux[:, list(fitted.model.needs().modelled_columns)]
+        change = np.isfinite(data.all_outputs).sum() * np.log(1e-12)
+        change += np.isfinite(drawn).sum() * np.log(1e3)
+        assert_allclose(
+            result.log_likelihoods + change, fitted.log_likelihoods, atol=1e-3 * data.lengths.sum()
+        )
+
+    @pytest.mark.parametrize("table", ["all_outputs", "all_aux"])
+    def test_a_constant_column_stays_finite(self, data, table):
+        values = getattr(data, table).copy()
+        values[:, -1:] = 7.0
+        data = dataclasses.replace(data, **{table: values})
+        result = quiet_fit(self.build(jax.random.key(0), data), data, 3)
+        assert np.isfinite(result.objectives).all(), result.objectives
+        assert np.isfinite(mr.log_likelihood(result.model, data)).all()
+
+    def test_sampling_works_or_refuses_with_a_reason(self, model, data):
+        aux = data.all_aux.copy()
+        aux[:, list(model.needs().modelled_columns)] = np.nan
+        given = {"aux": data.split(aux)} if aux.size else {"lengths": data.lengths}
+        if reason := self.sampling_refusal or model.needs().not_a_density:
+            with pytest.raises(mr.InputError) as refusal:
+                mr.sample(jax.random.key(0), model, **given)
+            assert reason in str(refusal.value), refusal.value
+            return
+        drawn = mr.sample(jax.random.key(0), model, **given).data
+        assert_array_equal(drawn.lengths, data.lengths)
+        assert np.isfinite(drawn.all_outputs).all() and np.isfinite(drawn.all_aux).all()
+        # A trained model finds its own samples about as likely as its training data.
+        own, real = (np.asarray(mr.log_likelihood(model, each)).sum() for each in (drawn, data))
+        if not (data.output_gaps.any() or data.aux_gaps.any()):
+            assert_allclose(own, real, atol=0.25 * data.all_outputs.size)
+
+    def test_the_em_step_lowers_for_accelerators(self, model, data):
+        frozen = frozen_leaves(model, None)
+        free = free_leaves(model, frozen, "gradient")
+        arrays, rest = eqx.partition((model, data.packed()[0].batch), eqx.is_array)
+
+        def step(arrays):
+            model, batch = eqx.combine(arrays, rest)
+            results = [maximise(model, expectations(model, batch, Sum())[2], frozen)]
+            if any(jax.tree.leaves(free)):
+                results.append(gradients(model, batch, Sum(), free))
+            return jax.tree.leaves(eqx.filter(results, eqx.is_array))
+
+        exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(arrays)
+        for line in exported.mlir_module().splitlines():
+            if "stablehlo.dot_general" in line:
+                assert "HIGHEST" in line, f"a product at reduced precision: {line}"
