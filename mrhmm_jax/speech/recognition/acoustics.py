@@ -1,0 +1,60 @@
+"""What any model family hands to the search: scores of states and arcs, or of whole hypotheses."""
+
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.checks import check_data
+from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.model.queries import final_log_weights
+from mrhmm_jax.speech.recognition.graphs import Words, choice_graph, transcript_graphs
+from mrhmm_jax.speech.recognition.inventory import Inventory
+
+_FRAMES_AT_ONCE = 1 << 16
+
+Table = Float[np.ndarray, "*time states"]
+
+
+@compiled
+def _tables(model: HMM, batch: Batch) -> tuple[Array, Array, Array]:
+    frames = model.frames(batch)
+    stay, leave = jnp.moveaxis(model.transitions.exits(frames)[:, :, 0], 1, 2)
+    return model.emission.scores(frames), stay, leave
+
+
+def state_scores(model: HMM, data: Sequences) -> Iterator[tuple[Table, Table, Table]]:
+    """For each sequence, the log scores of its frames, and the log weights to stay and to leave."""
+    check_data(model, data)
+    if model.modes is not None:
+        raise InputError("a model with hidden modes rescores N-best lists; it cannot be searched")
+    part_of = data.starts // _FRAMES_AT_ONCE
+    for number in np.unique(part_of):
+        part = data[part_of == number]
+        tables = zip(*(_tables(model, packed.batch) for packed in part.packed()), strict=True)
+        yield from zip(
+            *(
+                [np.asarray(table[0])[0]] * len(part) if len(table[0]) == 1 else part.unpack(table)
+                for table in tables
+            ),
+            strict=True,
+        )
+
+
+def hypothesis_scores(
+    model: HMM, inventory: Inventory, data: Sequences, lists: Sequence[tuple[Words, ...]]
+) -> list[Float[np.ndarray, " hypotheses"]]:
+    """The log weight of the best path through each word sequence in each utterance's list."""
+    distinct = list(dict.fromkeys(words for each in lists for words in each))
+    graphs = dict(zip(distinct, transcript_graphs(inventory, distinct), strict=True))
+    choices = {each: choice_graph([graphs[words] for words in each]) for each in set(lists)}
+    by_final = final_log_weights(model, data.following([choices[each] for each in lists]))
+    return [
+        np.maximum.reduceat(weights, np.searchsorted(choices[each].owners, range(len(each))))
+        for each, weights in zip(lists, by_final, strict=True)
+    ]

@@ -1,0 +1,81 @@
+"""Forced alignment. It is exact, with no beam, so only an impossible transcript fails."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.model.queries import best_node_paths
+from mrhmm_jax.speech.corpus.corpus import Label
+from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_graphs
+from mrhmm_jax.speech.recognition.inventory import Inventory
+
+MAX_CELLS = 200_000_000  # Frames times nodes: about five minutes of continuous speech.
+_RATE_WINDOW = 20.0 - np.abs(np.arange(-20, 21))
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    transcript: Transcript
+    nodes: Int[np.ndarray, " time"]
+
+    @property
+    def states(self) -> Int[np.ndarray, " time"]:
+        return self.transcript.states[self.nodes]
+
+    def phones(self, edges: Float[np.ndarray, " time+1"]) -> list[Label]:
+        """Timed phones without the silences, given the times at which frames meet."""
+        names = [context[1] if context else "" for context in self.transcript.contexts]
+        return _labels(self.transcript.phone[self.nodes], names, edges)
+
+    def words(self, edges: Float[np.ndarray, " time+1"]) -> list[Label]:
+        positions = np.array(self.transcript.positions)[self.transcript.phone[self.nodes]]
+        return _labels(positions, [*self.transcript.words, ""], edges)
+
+    def rate(self) -> Float[np.ndarray, "time 1"]:
+        """States a frame: the inverse holding time, smoothed (Shinozaki 2003, equation 2)."""
+        holding = np.diff(run_edges(self.nodes))
+        centred = slice(len(_RATE_WINDOW) // 2, len(_RATE_WINDOW) // 2 + len(self.nodes))
+        total, weight = (
+            np.convolve(track, _RATE_WINDOW)[centred]
+            for track in (np.repeat(1 / holding, holding), np.ones(len(self.nodes)))
+        )
+        return (total / weight).astype(np.float32)[:, None]
+
+
+def run_edges(values: Int[np.ndarray, " time"]) -> Int[np.ndarray, " runs+1"]:
+    return np.concatenate([[0], np.flatnonzero(np.diff(values)) + 1, [len(values)]])
+
+
+def _labels(numbers: np.ndarray, names: list[str], edges: np.ndarray) -> list[Label]:
+    cuts = run_edges(numbers)
+    return [
+        Label(float(edges[start]), float(edges[stop]), names[numbers[start]])
+        for start, stop in zip(cuts[:-1], cuts[1:], strict=True)
+        if names[numbers[start]]
+    ]
+
+
+def transcribed(data: Sequences, inventory: Inventory, transcripts: Iterable[Words]) -> Sequences:
+    """The data, each sequence confined to its transcript."""
+    graphs = transcript_graphs(inventory, inventory.lexicon.respell(transcripts))
+    for name, frames, graph in zip(data.names, data.lengths, graphs, strict=True):
+        if int(frames) * len(graph) > MAX_CELLS:
+            raise InputError(
+                f"{name}: {frames} frames with {len(graph.words)} words are too many to align "
+                "at once; cut the recording into pieces of a few minutes or less"
+            )
+    return data.following(graphs)
+
+
+def align(model: HMM, data: Sequences) -> list[Alignment | None]:
+    """The best path of each `transcribed` sequence; None where it has too few frames."""
+    assert data.graphs is not None
+    return [
+        Alignment(graph, nodes) if isinstance(graph, Transcript) and nodes[0] >= 0 else None
+        for graph, nodes in zip(data.graphs, best_node_paths(model, data), strict=True)
+    ]

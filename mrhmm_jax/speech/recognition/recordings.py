@@ -1,0 +1,115 @@
+"""Utterances with their tracks, and the sequences that a model reads from them."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mrhmm_jax.data.arrays import sequences
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.corpus import Utterance
+from mrhmm_jax.speech.corpus.tracks import read_track
+from mrhmm_jax.speech.frontend.extract import Features, extract
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+
+# Tracks that are not measured from the audio alone.
+ALIGNED_RATE, SPEAKER = "aligned-rate", "speaker"
+
+Track = Float[np.ndarray, "time _dim"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """`edges` are the times at which frames meet, and `duration` that of the untrimmed audio."""
+
+    utterance: Utterance
+    tracks: Mapping[str, Track]
+    edges: Float[np.ndarray, " time+1"]
+    duration: float
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def with_track(self, name: str, values: Track) -> "Recording":
+        return dataclasses.replace(self, tracks={**self.tracks, name: values})
+
+
+class Inputs(NamedTuple):
+    """The tracks that a model reads, in the order of its columns."""
+
+    outputs: tuple[str, ...] = ("cepstra",)
+    aux: tuple[str, ...] = ()
+
+    def read(self, recordings: Sequence[Recording]) -> Sequences:
+        if SPEAKER in self.aux:
+            recordings = _with_speakers(recordings)
+        outputs, aux = (
+            [np.hstack([each.tracks[name] for name in names]) for each in recordings]
+            if names
+            else None
+            for names in self
+        )
+        return sequences(outputs, aux, names=[each.utterance.id for each in recordings])
+
+    def columns(self, names: Iterable[str], example: Recording) -> list[int]:
+        """The aux columns that hold these tracks."""
+        widths = [
+            example.tracks[name].shape[1] if name in example.tracks else 1 for name in self.aux
+        ]
+        owners = np.repeat(self.aux, widths)
+        return [int(column) for name in names for column in np.flatnonzero(owners == name)]
+
+
+def _with_speakers(recordings: Sequence[Recording]) -> list[Recording]:
+    speakers = np.unique([each.utterance.speaker for each in recordings], return_inverse=True)[1]
+    return [
+        each.with_track(SPEAKER, np.full((len(each), 1), number, np.float32))
+        for each, number in zip(recordings, speakers, strict=True)
+    ]
+
+
+def measure(
+    utterances: Sequence[Utterance],
+    front_end: FrontEnd,
+    names: Iterable[str],
+    *,
+    groups: Sequence[Hashable] | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> tuple[list[Recording], dict[str, InputError]]:
+    """The recordings that can be read, and what is wrong with each of the others, by id.
+
+    Speaker normalisation pools each of the `groups`, which are the speakers by default.
+    """
+    wanted = [name for name in dict.fromkeys(names) if name not in (ALIGNED_RATE, SPEAKER)]
+    own = [name for name in wanted if any(name in utterance.tracks for utterance in utterances)]
+    extracted = extract(
+        [utterance.audio for utterance in utterances],
+        front_end,
+        [name for name in wanted if name not in own],
+        speakers=groups or [utterance.speaker for utterance in utterances],
+        progress=progress,
+    )
+    recordings, failures = [], {}
+    for utterance, features in zip(utterances, extracted, strict=True):
+        try:
+            if isinstance(features, InputError):
+                raise features
+            recordings.append(_recording(utterance, features, own, 1 / front_end.frame_rate))
+        except InputError as error:
+            failures[utterance.id] = error
+    return recordings, failures
+
+
+def _recording(utterance: Utterance, features: Features, own: list[str], shift: float) -> Recording:
+    tracks = dict(features.tracks)
+    for name in own:
+        if name not in utterance.tracks:
+            raise InputError(f"{utterance.audio.name}: has no file for the track {name!r}")
+        path = utterance.tracks[name]
+        tracks[name] = read_track(path, features.times, features.frames, features.total)
+    edges = np.append(features.times - shift / 2, features.times[-1] + shift / 2)
+    return Recording(utterance, tracks, np.clip(edges, 0, features.duration), features.duration)

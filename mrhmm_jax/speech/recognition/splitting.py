@@ -1,0 +1,160 @@
+"""Maximum-likelihood successive state splitting (Ostendorf and Singer 1997).
+
+Each step makes the one split, contextual or temporal, that gains the most likelihood under single
+diagonal Gaussians. The frames that belong to the state are held fixed while it is split.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mrhmm_jax.speech.recognition.alignment import run_edges
+from mrhmm_jax.speech.recognition.tying import Context, Split, Tying
+
+MIN_FRAMES = 100
+_VARIANCE_FLOOR = 0.01
+_REFINEMENTS = 4
+# Two states in series need two frames, so a state that is often held for one is not lengthened.
+_MOST_BRIEF_VISITS = 0.1
+
+Powers = Float[np.ndarray, "rows 1+2*dim"]  # [1, x, x^2], or sums of them.
+
+
+class Assignment(NamedTuple):
+    """The state and the context of each frame, and a number that changes with every new visit.
+
+    State -1 leaves a frame out.
+    """
+
+    states: Int[np.ndarray, " frames"]
+    visits: Int[np.ndarray, " frames"]
+    context: Int[np.ndarray, " frames"]
+    contexts: Sequence[Context | None]
+
+
+class _Candidate(NamedTuple):
+    gain: float
+    factor: int | None = None
+    phones: tuple[str, ...] = ()
+    moved: Bool[np.ndarray, " frames"] | None = None
+
+
+def split_states(
+    tying: Tying,
+    points: Float[np.ndarray, "frames dim"],
+    assignment: Assignment,
+    states: int,
+    min_frames: int = MIN_FRAMES,
+) -> tuple[Tying, Int[np.ndarray, " frames"]]:
+    """Split until there are `states`, or no split gains. Also gives each frame's new state."""
+    labels = assignment.states.copy()
+    named = np.array([context or ("", "", "") for context in assignment.contexts])
+    phones, coded = np.unique(named, return_inverse=True)
+    factors = coded.reshape(named.shape)[assignment.context]
+
+    def best_split(frames: Int[np.ndarray, " own"]) -> _Candidate:
+        if len(frames) < 2 * min_frames:
+            return _Candidate(0.0)
+        own = points[frames].astype(np.float64)
+        powers = np.hstack([np.ones((len(own), 1)), own, own**2])
+        edges = run_edges(assignment.visits[frames])
+        candidates = [_temporal(powers, edges, min_frames)]
+        by_visit = np.add.reduceat(powers, edges[:-1])
+        for factor, values in enumerate(factors[frames].T):
+            present, value_of_visit = np.unique(values[edges[:-1]], return_inverse=True)
+            gain, side = _partition(np.eye(len(present))[value_of_visit].T @ by_visit, min_frames)
+            names = tuple(phones[present[side]].tolist())
+            candidates.append(_Candidate(gain, factor, names, np.isin(values, present[side])))
+        return max(candidates, key=lambda candidate: candidate.gain)
+
+    splittable = {state for path in tying.roots.values() for state in path}
+    splittable |= set(range(tying.states - len(tying.splits), tying.states))
+    members = {state: np.flatnonzero(labels == state) for state in sorted(splittable)}
+    best = {state: best_split(frames) for state, frames in members.items()}
+    splits = list(tying.splits)
+    for new in range(tying.states, states):
+        state = max(best, key=lambda state: best[state].gain)
+        gain, factor, names, moved = best[state]
+        if gain <= 0 or moved is None:
+            break
+        splits.append(Split(state, factor, names))
+        members[state], members[new] = members[state][~moved], members[state][moved]
+        labels[members[new]] = new
+        best[state], best[new] = best_split(members[state]), best_split(members[new])
+    return Tying(tying.roots, tuple(splits)), labels
+
+
+def _natural(sums: Powers) -> Powers:
+    """The Gaussian fitted to each row, as the weights that turn powers into its log density."""
+    first, second = np.split(sums[:, 1:] / np.maximum(sums[:, :1], 1e-9), 2, axis=1)
+    precision = 1 / np.maximum(second - first**2, _VARIANCE_FLOOR)
+    constant = 0.5 * (np.log(precision) - first**2 * precision).sum(1, keepdims=True)
+    return np.hstack([constant, first * precision, -0.5 * precision])
+
+
+def _fitted(sums: Powers) -> Float[np.ndarray, " rows"]:
+    return np.asarray((_natural(sums) * sums).sum(1))
+
+
+def _partition(sums: Powers, min_frames: int) -> tuple[float, Bool[np.ndarray, " values"]]:
+    """The gain of the best division in two, and its rarer side.
+
+    It starts from the best cut along the means' main axis, and then moves each value to the side
+    whose Gaussian suits it better (Chou 1991).
+    """
+    total = sums.sum(0, keepdims=True)
+
+    def gains(sides: Bool[np.ndarray, "options values"]) -> Float[np.ndarray, " options"]:
+        one = sides @ sums
+        enough = np.minimum(one[:, 0], total[0, 0] - one[:, 0]) >= min_frames
+        return np.where(enough, _fitted(one) + _fitted(total - one) - _fitted(total), 0.0)
+
+    dim = sums.shape[1] // 2
+    offsets = sums[:, 1 : 1 + dim] / sums[:, :1] - total[:, 1 : 1 + dim] / total[0, 0]
+    offsets *= np.sqrt(-_natural(total)[:, 1 + dim :])
+    along = offsets @ np.linalg.svd(offsets * np.sqrt(sums[:, :1]), full_matrices=False)[2][0]
+    options = np.vstack([along[None] <= along[:, None], np.eye(len(sums), dtype=bool)])
+    side = options[gains(options).argmax()]
+    for _ in range(_REFINEMENTS):
+        one = side[None] @ sums
+        moved = sums @ (_natural(one) - _natural(total - one))[0] > 0
+        options = np.stack([side, moved])
+        side = options[gains(options).argmax()]
+    rarer = side if side @ sums[:, 0] <= total[0, 0] / 2 else ~side
+    return float(gains(side[None])[0]), rarer
+
+
+def _temporal(powers: Powers, edges: Int[np.ndarray, " visits+1"], min_frames: int) -> _Candidate:
+    """Baum-Welch for two states in series, within each visit to the old one."""
+    lengths, starts = np.diff(edges), edges[:-1]
+    if (lengths == 1).mean() > _MOST_BRIEF_VISITS:
+        return _Candidate(0.0)
+    visit = np.repeat(np.arange(len(lengths)), lengths)
+    position, is_brief = np.arange(len(powers)) - starts[visit], lengths[visit] == 1
+
+    def scores_of(weights: Float[np.ndarray, "states frames"]) -> tuple[np.ndarray, float]:
+        sums = weights @ powers
+        leave = np.clip(len(lengths) / sums[:, :1], 1e-3, 1 - 1e-3)
+        exits = len(lengths) * float(np.log(leave / (1 - leave)).sum())
+        return _natural(sums) @ powers.T + np.log(1 - leave), exits
+
+    def within_visits(values: np.ndarray) -> np.ndarray:
+        running = np.cumsum(values)
+        return np.asarray(running - (running - values)[starts][visit])
+
+    second = (position >= lengths[visit] / 2).astype(float)
+    for _ in range(_REFINEMENTS):
+        scores, exits = scores_of(np.stack([1 - second, second]))
+        lead = scores[0] - scores[1]
+        # The log weight, against the second state throughout, of changing state at each frame.
+        change = np.where(position > 0, within_visits(lead) - lead, -np.inf)
+        change[is_brief] = np.minimum(lead[is_brief], 0)
+        by_visit = np.logaddexp.reduceat(change, starts)
+        second = np.where(is_brief, 0.0, within_visits(np.exp(change - by_visit[visit])))
+    unsplit, unsplit_exits = scores_of(np.ones((1, len(powers))))
+    gain = scores[1].sum() + by_visit.sum() + exits - unsplit.sum() - unsplit_exits
+    moved = second > 0.5
+    enough = min(moved.sum(), (~moved).sum()) >= min_frames
+    return _Candidate(float(gain) if enough else 0.0, moved=moved)

@@ -1,0 +1,112 @@
+"""Embedded Baum-Welch: from transcripts with no times to tied-state Gaussian mixtures."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import Int
+
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.units import Units
+from mrhmm_jax.errors import DataWarning, InputError, listed
+from mrhmm_jax.inference.topologies import Banded
+from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.parts import as_float
+from mrhmm_jax.speech.recognition.alignment import Alignment, align, run_edges
+from mrhmm_jax.speech.recognition.graphs import Words
+from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.splitting import Assignment, split_states
+from mrhmm_jax.speech.recognition.tying import Context
+from mrhmm_jax.training.em import Fit, fit
+from mrhmm_jax.training.starts import GaussianOptions, fit_gaussians, standard_outputs
+from mrhmm_jax.transitions.fixed import FixedTransitions
+
+Labels = Int[np.ndarray, " frames"]
+
+_TRANSITION_PRIOR = 1.0
+_QUIET_SHARE = 0.25  # Of an utterance's range of energy.
+
+
+def even_labels(
+    random: np.random.Generator, inventory: Inventory, data: Sequences, transcripts: Sequence[Words]
+) -> Labels:
+    """The flat start: quiet ends are silence, and the states of the words share the rest evenly."""
+    pronunciations, labels = inventory.pronunciations(), []
+    for outputs, words in zip(data.outputs, inventory.lexicon.respell(transcripts), strict=True):
+        variants = [pronunciations[word] for word in words]
+        chain = [state for options in variants for state in options[random.integers(len(options))]]
+        energy = outputs[:, 0]
+        loud = np.flatnonzero(energy >= energy.min() + _QUIET_SHARE * np.ptp(energy))
+        spans = loud[0], loud[-1] + 1 - loud[0], len(energy) - 1 - loud[-1]
+        for states, span in zip((inventory.silence, chain, inventory.silence), spans, strict=True):
+            labels.append(np.array(states or [-1])[np.arange(span) * len(states) // max(span, 1)])
+    return np.concatenate(labels)
+
+
+def aligned_labels(alignments: Sequence[Alignment | None], data: Sequences) -> Labels:
+    return np.concatenate(
+        [
+            np.full(length, -1) if alignment is None else alignment.states
+            for alignment, length in zip(alignments, data.lengths, strict=True)
+        ]
+    )
+
+
+def model_from_labels(
+    random: np.random.Generator,
+    data: Sequences,
+    labels: Labels,
+    states: int,
+    **options: Unpack[GaussianOptions],
+) -> HMM:
+    """Left-to-right states that describe the frames labelled with them."""
+    emission = fit_gaussians(random, standard_outputs(data), labels, states, **options)
+    entered = labels[run_edges(labels)[:-1]]
+    visits, frames = (np.bincount(each + 1, minlength=states + 1)[1:] for each in (entered, labels))
+    leave = (visits + 1) / (frames + 2)
+    transitions = FixedTransitions.of_exits(
+        np.stack([1 - leave, leave]), Banded(), _TRANSITION_PRIOR
+    )
+    units = Units.of(*data.output_moments), Units.of(*data.aux_moments)
+    free = as_float(np.zeros(states))
+    return HMM(free, transitions, emission, free, *units)
+
+
+def reestimate(model: HMM, data: Sequences, iterations: int, **options: Any) -> Fit:
+    """`fit` without its warnings, which the caller reports once, from the last stage."""
+    options.setdefault("tolerance", None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return fit(model, data, iterations, **options)
+
+
+def report(result: Fit) -> None:
+    if result.skipped:
+        left_out = listed("utterance", result.skipped)
+        message = f"training left out {left_out}: fewer frames than the words have states"
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def tie_states(
+    model: HMM, inventory: Inventory, data: Sequences, states: int
+) -> tuple[Inventory, Labels]:
+    """Split the states of an alignment by ML-SSS. Also gives each frame's new state."""
+    alignments = align(model, data)
+    numbers: dict[Context | None, int] = {None: 0}
+    nodes, contexts = [], []
+    for member, (alignment, length) in enumerate(zip(alignments, data.lengths, strict=True)):
+        if alignment is None:
+            nodes.append(np.full(length, -1))
+            contexts.append(np.zeros(length, int))
+            continue
+        own = [numbers.setdefault(each, len(numbers)) for each in alignment.transcript.contexts]
+        nodes.append(alignment.nodes * len(data) + member)
+        contexts.append(np.array(own)[alignment.transcript.phone[alignment.nodes]])
+    if len(numbers) == 1:
+        raise InputError("no utterance has enough frames for its transcript")
+    labels = aligned_labels(alignments, data)
+    assignment = Assignment(labels, np.concatenate(nodes), np.concatenate(contexts), list(numbers))
+    tying, labels = split_states(inventory.tying, standard_outputs(data), assignment, states)
+    return dataclasses.replace(inventory, tying=tying), labels

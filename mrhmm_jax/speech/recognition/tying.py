@@ -1,0 +1,58 @@
+"""Which states a phone passes through in a given context."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+Context = tuple[str, str, str]  # Left, centre and right phones.
+WORD_EDGE = ""
+
+
+class Split(NamedTuple):
+    """The new state replaces `state` where `context[factor]` is one of the `phones`.
+
+    With no factor the split is temporal: the new state follows `state` in every context.
+    """
+
+    state: int
+    factor: int | None = None
+    phones: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Tying:
+    """A starting path for each phone, and splits applied in order, each adding one state.
+
+    A context that no split names keeps the older state, so every context has a path.
+    """
+
+    roots: Mapping[str, tuple[int, ...]]
+    splits: tuple[Split, ...] = ()
+
+    @classmethod
+    def separate(cls, phones: Iterable[str], length: int, first: int = 0) -> "Tying":
+        """`length` states for each phone, numbered from `first`."""
+        starts = {phone: first + number * length for number, phone in enumerate(phones)}
+        return cls({phone: tuple(range(start, start + length)) for phone, start in starts.items()})
+
+    @cached_property
+    def states(self) -> int:
+        return max(max(path) for path in self.roots.values()) + 1 + len(self.splits)
+
+    def path(self, context: Context) -> tuple[int, ...]:
+        path = list(self.roots[context[1]])
+        for new, (state, factor, phones) in enumerate(self.splits, self.states - len(self.splits)):
+            if state in path:
+                if factor is None:
+                    path.insert(path.index(state) + 1, new)
+                elif context[factor] in phones:
+                    path[path.index(state)] = new
+        return tuple(path)
+
+    def origins(self) -> list[int]:
+        """For each state, the starting state from which it descends."""
+        origins = list(range(self.states - len(self.splits)))
+        for split in self.splits:
+            origins.append(origins[split.state])
+        return origins
