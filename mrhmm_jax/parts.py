@@ -31,6 +31,12 @@ def as_float(values: ArrayLike | list[Any]) -> Float[Array, "..."]:
     return jax.device_put(np.asarray(values, dtype))
 
 
+def as_log(probabilities: ArrayLike) -> Float[Array, "..."]:
+    """The logarithm as `as_float` gives it, with minus infinity for zero."""
+    with np.errstate(divide="ignore"):
+        return as_float(np.log(probabilities))
+
+
 @dataclasses.dataclass(frozen=True)
 class Needs:
     """What a part asks of the data, and what kind of score it gives."""
@@ -41,6 +47,7 @@ class Needs:
     modelled_columns: tuple[int, ...] = ()  # Those whose density is part of its score.
     complete_outputs: str = ""  # Why it cannot accept NaN in the outputs, if it cannot.
     not_a_density: str = ""  # Why its scores do not integrate to one, if they do not.
+    turns: int = 1  # The E-steps in one iteration, if its parameters are updated in turn.
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
@@ -50,6 +57,7 @@ class Needs:
             self.modelled_columns + other.modelled_columns,
             self.complete_outputs or other.complete_outputs,
             self.not_a_density or other.not_a_density,
+            max(self.turns, other.turns),
         )
 
 

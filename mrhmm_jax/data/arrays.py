@@ -1,15 +1,17 @@
 """Turn the arrays that users have into `Sequences`, or say what is wrong with them."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 
 _LARGEST = 1e36
+_MOST_STATES = 2**31
 
 
 def sequences(
@@ -24,7 +26,8 @@ def sequences(
 
     Args:
         outputs: A list of `[time, dim]` (or `[time]`) arrays, lists or data frames; one such array
-            alone; or a `[sequences, time, dim]` array. NaN marks a missing value.
+            alone; or a `[sequences, time, dim]` array. NaN marks a missing value. Without
+            `lengths`, a list of lists of numbers is so many sequences of one column.
         aux: Auxiliary tracks, in the same form and with the same lengths.
         lengths: Cuts one long array into sequences, as in hmmlearn; or gives the true lengths of
             the rows of a padded `[sequences, time, dim]` array.
@@ -33,7 +36,8 @@ def sequences(
         names: What messages call the sequences.
     """
     parts = _pieces(outputs, "outputs", lengths)
-    padded = lengths is not None and getattr(outputs, "ndim", 0) == 3
+    if isinstance(names, str):
+        names = [names]
     labels = tuple(map(str, range(len(parts)) if names is None else names))
     if len(labels) != len(parts):
         raise InputError(f"there are {len(labels)} names for {len(parts)} sequences")
@@ -43,9 +47,12 @@ def sequences(
     sizes = np.array([len(part) for part in parts])
 
     def beside(track: Any, what: str) -> np.ndarray:
-        if padded and hasattr(track, "ndim") and track.ndim == 2:
-            track = np.asarray(track)[..., None]
-        pieces = _pieces(track, what, lengths, expected=len(parts))
+        # Beside several sequences, the rows of a `[sequences, time]` array are sequences too.
+        by_row = np.ndim(outputs) == 3 if hasattr(outputs, "shape") else lengths is None
+        shape = getattr(track, "shape", ())
+        if by_row and len(shape) == 2 and shape[0] == len(parts) and shape[1] >= sizes.max() > 1:
+            track = np.asanyarray(track)[..., None]
+        pieces = _pieces(track, what, lengths)
         if len(pieces) != len(parts):
             raise InputError(
                 f"{what} has {len(pieces)} sequences, but the outputs have {len(parts)}"
@@ -59,96 +66,138 @@ def sequences(
                 )
         return stacked
 
-    tracks = values[:, :0] if aux is None else beside(aux, "aux")
-    known, allowed = (None, None) if states is None else _restrictions(beside(states, "states"))
-    data = Sequences(values, tracks, sizes, labels, known, allowed)
-    for what, table in ("outputs", values), ("aux", tracks):
-        for row, column in np.argwhere(np.abs(table) > _LARGEST)[:1]:
-            raise InputError(
-                f"{data.place(row)}: column {column} of the {what} is {table[row, column]}; "
-                f"values must be within {_LARGEST:g} of zero, or NaN if missing"
-            )
+    data = Sequences(values, values[:, :0] if aux is None else beside(aux, "aux"), sizes, labels)
+    _check_range(data, data.all_outputs, "outputs")
+    _check_range(data, data.all_aux, "aux")
+    return data if states is None else _restricted(data, beside(states, "states"))
+
+
+def aux_tracks(aux: Any, lengths: Any = None) -> Sequences:
+    """Aux tracks with no outputs yet, on which new frames are to be conditioned."""
+    pieces = _pieces(aux, "aux", lengths)
+    names = tuple(map(str, range(len(pieces))))
+    tracks = _stacked(pieces, "aux", names).astype(np.float64)
+    data = Sequences(tracks[:, :0], tracks, np.array([len(piece) for piece in pieces]), names)
+    _check_range(data, tracks, "aux")
     return data
 
 
-def _pieces(given: Any, what: str, lengths: Any, expected: int = 1) -> list[Any]:
-    if isinstance(given, str | bytes | dict) or not hasattr(given, "__iter__"):
+def checked_lengths(lengths: Any) -> Int[np.ndarray, " sequences"]:
+    try:
+        sizes = np.atleast_1d(np.asarray(lengths, np.float64))
+        valid = sizes.ndim == 1 and len(sizes) > 0 and ((sizes >= 1) & (sizes < 2**31)).all()
+    except (TypeError, ValueError, OverflowError):
+        valid = False
+    if not valid or (sizes % 1).any():
+        raise InputError("lengths must be a list of whole numbers, each at least 1")
+    return sizes.astype(int)
+
+
+def _pieces(given: Any, what: str, lengths: Any) -> list[Any]:
+    """One item for each sequence, not yet known to be a table."""
+    shape = getattr(given, "shape", None)
+    if isinstance(given, str | bytes | Mapping | Set) or not hasattr(given, "__iter__"):
         raise InputError(f"the {what} must be arrays, not {type(given).__name__}")
-    if not hasattr(given, "shape"):
-        given = list(given)
-        is_one = bool(given) and (lengths is not None or np.isscalar(given[0]))
-        pieces = (
-            [given]
-            if (is_one and not hasattr(given[0], "shape")) or (is_one and np.isscalar(given[0]))
-            else given
-        )
-    elif len(given.shape) == 3 or (expected > 1 and lengths is None and len(given) == expected):
-        pieces = list(np.asarray(given))
-    elif (
-        getattr(given, "dtype", None) == np.dtype(object) and len(given) and np.ndim(given[0]) == 2
-    ):
-        pieces = list(given)
+    if shape is None or (len(shape) == 1 and getattr(given, "dtype", None) == np.dtype(object)):
+        items = list(given)
+        if not items:
+            raise InputError(f"there are no sequences in the {what}")
+        is_many = _is_sized(items[0])
+        if is_many and lengths is not None:
+            is_many = len(items) == len(checked_lengths(lengths)) != checked_lengths(lengths).sum()
+        pieces = items if is_many else [given if shape else items]
     else:
-        pieces = [given]
-    if not pieces:
-        raise InputError(f"there are no sequences in the {what}")
-    return pieces if lengths is None else _cut(pieces, what, lengths)
+        is_many = len(shape) == 3
+        pieces = list(np.asanyarray(given)) if is_many else [given]
+        if not pieces:
+            raise InputError(f"there are no sequences in the {what}")
+    if lengths is None:
+        return pieces
+    sizes = checked_lengths(lengths)
+    return _unpadded(pieces, what, sizes) if is_many else _cut(pieces[0], what, sizes)
 
 
-def _cut(pieces: list[Any], what: str, lengths: Any) -> list[Any]:
-    sizes = np.atleast_1d(np.asarray(lengths))
-    if sizes.ndim != 1 or sizes.dtype.kind not in "iuf" or (sizes % 1).any() or (sizes < 0).any():
-        raise InputError("lengths must be a list of whole numbers")
-    sizes = sizes.astype(int)
-    if len(pieces) == len(sizes) and all(len(p) >= n for p, n in zip(pieces, sizes, strict=True)):
-        if len(pieces) > 1 or len(pieces[0]) == sizes[0]:
-            return [piece[:size] for piece, size in zip(pieces, sizes, strict=True)]
-    if len(pieces) != 1 or len(pieces[0]) != sizes.sum():
-        frames = sum(len(piece) for piece in pieces)
-        raise InputError(f"lengths add up to {sizes.sum()}, but the {what} have {frames} frames")
-    return np.split(np.asarray(pieces[0]), np.cumsum(sizes)[:-1])
+def _is_sized(item: Any) -> bool:
+    return isinstance(item, list | tuple | range) or bool(getattr(item, "shape", ()))
+
+
+def _unpadded(rows: list[Any], what: str, sizes: np.ndarray) -> list[Any]:
+    if len(rows) != len(sizes):
+        raise InputError(f"there are {len(sizes)} lengths for {len(rows)} sequences of {what}")
+    tables = [_table(row, what, f"sequence {number}") for number, row in enumerate(rows)]
+    for number, (table, size) in enumerate(zip(tables, sizes, strict=True)):
+        if len(table) < size:
+            raise InputError(f"sequence {number} has {len(table)} frames of {what}, not {size}")
+    return [table[:size] for table, size in zip(tables, sizes, strict=True)]
+
+
+def _cut(joined: Any, what: str, sizes: np.ndarray) -> list[Any]:
+    table = _table(joined, what, "the joined array")
+    if len(table) != sizes.sum():
+        raise InputError(
+            f"lengths add up to {sizes.sum()}, but the {what} have {len(table)} frames"
+        )
+    return np.split(table, np.cumsum(sizes)[:-1])
 
 
 def _stacked(
     pieces: list[Any], what: str, names: tuple[str, ...]
 ) -> Float[np.ndarray, "frames dim"]:
-    tables = [_table(piece, what, name) for piece, name in zip(pieces, names, strict=True)]
-    for name, table in zip(names, tables, strict=True):
-        if table.shape[1] != tables[0].shape[1]:
+    tables, headings = [], [list(getattr(piece, "columns", ())) for piece in pieces]
+    for name, piece, heading in zip(names, pieces, headings, strict=True):
+        tables.append(_table(piece, what, f"sequence {name}"))
+        if tables[-1].shape[1] != tables[0].shape[1]:
             raise InputError(
-                f"sequence {name} has {table.shape[1]} columns of {what}, "
+                f"sequence {name} has {tables[-1].shape[1]} columns of {what}, "
                 f"but sequence {names[0]} has {tables[0].shape[1]}"
+            )
+        if heading != headings[0] and set(heading) == set(headings[0]):
+            raise InputError(
+                f"sequence {name} has its columns of {what} in the order {heading}, "
+                f"but sequence {names[0]} has {headings[0]}"
             )
     return np.concatenate(tables)
 
 
-def _table(piece: Any, what: str, name: str) -> Float[np.ndarray, "time dim"]:
+def _table(piece: Any, what: str, owner: str) -> Float[np.ndarray, "time dim"]:
     try:
         if np.ma.isMaskedArray(piece):
             piece = piece.astype(float).filled(np.nan)
         table = np.asarray(piece)
         if table.dtype.kind in "cmM":
             raise TypeError(f"they are of type {table.dtype}")
-        table = table if table.dtype == np.float32 else table.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"sequence {name}: the {what} are not a table of numbers: {error}"
-        ) from None
+        if table.dtype.kind == "O" and hasattr(piece, "isna"):
+            table = np.where(piece.isna(), np.nan, table)
+        table = table if table.dtype == np.float32 else table.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{owner}: the {what} are not a table of numbers: {error}") from None
     if table.ndim not in (1, 2):
-        raise InputError(f"sequence {name}: the {what} have shape {table.shape}, not [time, dim]")
+        raise InputError(f"{owner}: the {what} have shape {table.shape}, not [time, dim]")
     if not len(table):
-        raise InputError(f"sequence {name} has no frames of {what}")
+        raise InputError(f"{owner} has no frames of {what}")
     return table.reshape(len(table), table.size // len(table))
 
 
-def _restrictions(states: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-    if states.shape[1] > 1:
-        if not np.isin(states, (0, 1)).all():
-            raise InputError(
-                "a [time, states] mask of allowed states must hold only True and False"
-            )
-        return None, states.astype(bool)
-    known = np.nan_to_num(states[:, 0], nan=-1)
-    if (known < -1).any() or (known % 1).any():
-        raise InputError("known states must be whole numbers from 0, or -1 where unknown")
-    return known.astype(int), None
+def _check_range(data: Sequences, table: np.ndarray, what: str) -> None:
+    for row, column in np.argwhere(np.abs(table) > _LARGEST)[:1]:
+        raise InputError(
+            f"{data.place(row)}: column {column} of the {what} is {table[row, column]}; "
+            f"values must be within {_LARGEST:g} of zero, or NaN if missing"
+        )
+
+
+def _restricted(data: Sequences, states: np.ndarray) -> Sequences:
+    def refuse(wrong: np.ndarray, cause: str) -> None:
+        for row in np.flatnonzero(wrong)[:1]:
+            raise InputError(f"{data.place(row)}: {cause}")
+
+    if states.shape[1] != 1:
+        refuse(~np.isin(states, (0, 1)).all(1), "a mask of states must hold only True and False")
+        refuse(~states.any(1), "the mask allows no state")
+        return dataclasses.replace(data, allowed=states.astype(bool))
+    known = np.where(np.isnan(states[:, 0]), -1, states[:, 0])
+    refuse(
+        (known < -1) | (known >= _MOST_STATES) | (known != np.floor(known)),
+        "a known state must be a whole number from 0, or -1 if unknown",
+    )
+    return dataclasses.replace(data, known=known.astype(int))

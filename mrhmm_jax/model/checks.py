@@ -1,10 +1,13 @@
 """Whether a model can score some data. Kernels cannot raise, so this runs before them."""
 
+import jax
 import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model.hmm import HMM
+
+MAX_DEGREE = 16  # Of a polynomial regression. Higher powers overflow float32.
 
 
 def check_is_data(data: object) -> None:
@@ -14,10 +17,22 @@ def check_is_data(data: object) -> None:
         )
 
 
-def check_data(model: HMM, data: Sequences) -> None:
+def check_is_model(model: object) -> None:
     if not isinstance(model, HMM):
         hint = "; pass its `.model`" if hasattr(model, "model") else ""
         raise InputError(f"the model must be an HMM, not a {type(model).__name__}{hint}")
+
+
+def check_key(key: object) -> None:
+    if isinstance(key, jax.Array):
+        is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.ndim == 0 if is_typed else (key.ndim == 1 and key.dtype == np.uint32):
+            return
+    raise InputError("the key must be one JAX random key, such as jax.random.key(0)")
+
+
+def check_data(model: HMM, data: Sequences) -> None:
+    check_is_model(model)
     check_is_data(data)
     needs = model.needs()
     dim, aux = model.output_units.scale.shape[-1], model.aux_units.scale.shape[-1]
@@ -37,9 +52,10 @@ def check_data(model: HMM, data: Sequences) -> None:
         )
     for column in sorted(needs.complete_columns):
         if data.aux_gaps[column]:
+            place = data.place(int(np.isnan(data.all_aux[:, column]).argmax()))
             raise InputError(
-                f"{data.place(int(np.isnan(data.all_aux[:, column]).argmax()))}: aux column {column} "
-                "is NaN, but this model only conditions on it; fill it in, or use `auxiliary_hmm`"
+                f"{place}: aux column {column} is NaN, but this model only conditions on it; "
+                "fill it in, or use `auxiliary_hmm`"
             )
     _check_states(model.states, data)
 

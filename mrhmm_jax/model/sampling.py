@@ -1,5 +1,6 @@
 """Draw new sequences from a model."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.compilation import compiled
-from mrhmm_jax.data.arrays import sequences
+from mrhmm_jax.data.arrays import aux_tracks, checked_lengths
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.packing import round_up
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.model.checks import check_data
+from mrhmm_jax.model.checks import check_data, check_is_model, check_key
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.numerics import finite_or_zero, log_sum
 from mrhmm_jax.parts import as_float, replace
@@ -33,13 +34,8 @@ class Walker(NamedTuple):
     history: Float[Array, "lags dim"]
 
 
-def successors(model: HMM) -> Int[Array, "exits states"]:
-    """The state that each exit leads to."""
-    exits = model.transitions.usual_exits()[:, :, :1]
-    topology = model.transitions.topology
-    numbers = jnp.arange(model.states, dtype=exits.dtype)[None, :, None, None]
-    arriving = jnp.broadcast_to(numbers, topology.arrivals(exits).shape)
-    return topology.departures(arriving)[:, :, 0, 0].astype(int)
+def _at_targets(values: Float[Array, " states"], targets: Int[Array, " *exits"]) -> Array:
+    return jnp.where(targets >= 0, values[targets], -jnp.inf)
 
 
 def walk(
@@ -50,7 +46,7 @@ def walk(
     guide: Float[Array, "time states"],
 ) -> tuple[Float[Array, "time dim"], Float[Array, "time aux"], Int[Array, " time"]]:
     """Emit a frame for each row of `aux`. `guide[t]` adds log weight to the state after frame t."""
-    targets, lags = successors(model), model.needs().lags
+    targets, lags = model.transitions.successors(), model.needs().lags
 
     def step(walker: Walker, inputs: Any) -> tuple[Walker, Any]:
         (rate_key, frame_key, exit_key, mode_key), aux_row, bias = inputs
@@ -62,7 +58,8 @@ def walk(
             frame = replace(frame, aux=frame.aux.at[:, np.array(model.modes.columns)].set(rates))
         frame = model.emission.sample(frame_key, frame, state, mode)
         exits = model.transitions.exits(frame)[:, state, :, 0]
-        exits = exits[:, jnp.minimum(mode, exits.shape[1] - 1)] + bias[targets[:, state]]
+        exits = exits[:, jnp.minimum(mode, exits.shape[1] - 1)]
+        exits += _at_targets(bias, targets[:, state])
         if model.modes is not None:
             mode = jax.random.categorical(mode_key, model.modes.log_switches[mode])
         following = targets[jax.random.categorical(exit_key, exits), state]
@@ -77,14 +74,12 @@ def walk(
 
 
 @compiled
-def _sample(keys: PRNGKeyArray, model: HMM, aux: Array, lengths: Array) -> Any:
-    exits, targets = (
-        log_sum(jnp.moveaxis(model.transitions.usual_exits()[..., 0], 2, 0)),
-        successors(model),
-    )
+def _sample(key: PRNGKeyArray, model: HMM, aux: Array, lengths: Array) -> Any:
+    exits = log_sum(jnp.moveaxis(model.transitions.usual_exits()[..., 0], 2, 0))
+    targets = model.transitions.successors()
 
     def one_back(ahead: Array, _: None) -> tuple[Array, Array]:
-        further = log_sum(exits + ahead[targets])
+        further = log_sum(exits + _at_targets(ahead, targets))
         return further - finite_or_zero(further.max()), ahead
 
     # Row k: the log weight of ending as the model requires, k steps on from each state.
@@ -105,54 +100,68 @@ def _sample(keys: PRNGKeyArray, model: HMM, aux: Array, lengths: Array) -> Any:
         guide = reach[jnp.maximum(length - 2 - jnp.arange(len(aux)), 0)]
         return walk(walk_key, model, start, aux, guide), opening.max() > -jnp.inf
 
-    return jax.vmap(one)(keys, aux, lengths)
+    return jax.vmap(one)(jax.random.split(key, len(aux)), aux, lengths)
 
 
 def given_tracks(model: HMM, aux: Any, lengths: Any) -> Sequences:
     """Blank sequences that carry the aux tracks on which new frames are to be conditioned."""
-    needs = model.needs()
-    if needs.not_a_density:
-        raise InputError(f"this model cannot be sampled: {needs.not_a_density}")
-    if aux is None:
-        if lengths is None or needs.columns - set(needs.modelled_columns):
-            raise InputError("give `aux` tracks" + " or `lengths`" * (not needs.columns))
-        aux = [
-            np.full((length, len(model.aux_units) or 1), np.nan)
-            for length in np.atleast_1d(lengths)
-        ]
-        lengths = None
-    given = sequences(aux, lengths=lengths)
-    tracks = (
-        given.all_outputs
-        if needs.columns
-        else np.zeros((len(given.all_outputs), len(model.aux_units)))
-    )
-    blank = np.zeros((len(tracks), len(model.output_units)))
-    data = Sequences(blank, tracks.copy(), given.lengths, given.names)
-    for column in set(needs.modelled_columns) & set(range(tracks.shape[1])):
-        if not np.isnan(tracks[:, column]).all():
+    needs, width = model.needs(), len(model.aux_units)
+    if aux is not None:
+        given = aux_tracks(aux, lengths)
+    elif needs.columns - set(needs.modelled_columns):
+        raise InputError("this model conditions on aux columns, so give `aux` tracks")
+    elif lengths is None:
+        raise InputError("give the `lengths` of the sequences")
+    else:
+        lengths = checked_lengths(lengths)
+        given = aux_tracks(np.full((lengths.sum(), width * bool(needs.columns)), np.nan), lengths)
+    for column in set(needs.modelled_columns) & set(range(given.all_aux.shape[1])):
+        if not np.isnan(given.all_aux[:, column]).all():
             raise InputError(f"this model draws aux column {column} itself; fill it with NaN")
-        data.all_aux[:, column] = 0
+        given.all_aux[:, column] = model.aux_units.centre[column]
+    blank = np.zeros((len(given.all_aux), len(model.output_units)))
+    data = dataclasses.replace(given, all_outputs=blank)
     check_data(model, data)
     return data
 
 
+def standard_aux(model: HMM, data: Sequences) -> Float[np.ndarray, "frames aux"]:
+    """The aux tracks as the model's parts see them: no columns if they read none."""
+    if not model.needs().columns:
+        return np.zeros((len(data.all_aux), 0))
+    return model.aux_units.to_standard(data.all_aux)
+
+
+def check_samples(model: HMM) -> None:
+    check_is_model(model)
+    if reason := model.needs().not_a_density:
+        raise InputError(f"this model cannot be sampled: {reason}")
+
+
+def drawn_outputs(model: HMM, outputs: np.ndarray) -> np.ndarray:
+    if not np.isfinite(outputs).all():
+        raise InputError("the drawn outputs grow without bound; is the model's recursion unstable?")
+    return model.output_units.to_user(outputs)
+
+
 def sample(key: PRNGKeyArray, model: HMM, aux: Any = None, *, lengths: Any = None) -> Sample:
-    """Draw one sequence for each aux track, or of each length. Paths end as the model requires."""
+    """Draw one sequence for each aux track, or of each length. Paths end as the model requires.
+
+    That ending is conditioned on exactly if the arcs are fixed, and by their usual weights if not.
+    """
+    check_key(key)
+    check_samples(model)
     given = given_tracks(model, aux, lengths)
     used = np.arange(round_up(given.lengths.max()))[None] < given.lengths[:, None]
-    padded = np.zeros((*used.shape, len(model.aux_units)))
-    padded[used] = model.aux_units.to_standard(given.all_aux)
-    keys = jax.random.split(key, len(given))
-    (outputs, tracks, states), possible = _sample(
-        keys, model, as_float(padded), jnp.asarray(given.lengths)
-    )
+    standard = standard_aux(model, given)
+    padded = np.zeros((*used.shape, standard.shape[1]))
+    padded[used] = standard
+    (outputs, tracks, states), possible = _sample(key, model, as_float(padded), given.lengths)
     for member in np.flatnonzero(~np.asarray(possible)):
         raise InputError(
             f"no path of this model has {given.lengths[member]} frames (sequence {member})"
         )
-    drawn = list(model.needs().modelled_columns)
-    given.all_aux[:, drawn] = model.aux_units.to_user(np.asarray(tracks)[used])[:, drawn]
-    outputs = model.output_units.to_user(np.asarray(outputs)[used])
-    data = Sequences(outputs, given.all_aux, given.lengths, given.names)
+    if drawn := list(model.needs().modelled_columns):
+        given.all_aux[:, drawn] = model.aux_units.to_user(np.asarray(tracks)[used])[:, drawn]
+    data = dataclasses.replace(given, all_outputs=drawn_outputs(model, np.asarray(outputs)[used]))
     return Sample(data, data.split(np.asarray(states)[used]))

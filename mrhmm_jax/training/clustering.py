@@ -4,15 +4,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.checks import check_key
 
 _SAMPLE_PER_CLUSTER = 256
 _ROUNDS = 4
 
 
 def generator(key: PRNGKeyArray) -> np.random.Generator:
-    if not isinstance(key, jax.Array):
-        raise InputError("the first argument must be a key, such as jax.random.key(0)")
+    check_key(key)
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())
 
 

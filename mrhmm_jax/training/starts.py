@@ -10,9 +10,9 @@ from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.covariances import Covariance, Diagonal, Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
-from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
+from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
 from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.parts import as_float
+from mrhmm_jax.parts import as_float, as_log
 from mrhmm_jax.training.clustering import cluster
 from mrhmm_jax.transitions.fixed import FixedTransitions
 
@@ -134,17 +134,16 @@ def assemble(
     else:
         matrix = 0.5 * identity + 0.5 / states
         initial, final = np.full(states, 1 / states), np.ones(states)
-    with np.errstate(divide="ignore"):
-        log_initial, log_final = as_float(np.log(initial)), as_float(np.log(final))
     units = Units.of(*data.output_moments), Units.of(*data.aux_moments)
-    return HMM(
-        log_initial, FixedTransitions.of(matrix, transition_prior), emission, log_final, *units
-    )
+    transitions = FixedTransitions.of(matrix, transition_prior)
+    return HMM(as_log(initial), transitions, emission, as_log(final), *units)
 
 
 def check_size(
     data: Sequences, states: int, topology: str, **options: Unpack[GaussianOptions]
 ) -> None:
+    if unknown := sorted(set(options) - set(GaussianOptions.__annotations__)):
+        raise InputError(f"there is no {listed('option', unknown)}")
     check_count("states", states)
     check_count("mixtures", options.get("mixtures", 1))
     check_choice("topology", topology, ("ergodic", "left_to_right"))

@@ -3,6 +3,9 @@
 import abc
 from typing import Any
 
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.inference.topologies import Topology
@@ -24,6 +27,13 @@ class Transitions(Part):
     def exits(self, frames: Frames) -> Exits:
         """The log weight of each state's exits, for the step out of each frame."""
         return self.usual_exits()
+
+    def successors(self) -> Int[Array, "exits states"]:
+        """The state that each exit leads to, or -1 if it leaves the model."""
+        exits = self.usual_exits()[:, :, :1]
+        numbers = 1 + jnp.arange(exits.shape[1], dtype=exits.dtype)[None, :, None, None]
+        arriving = jnp.broadcast_to(numbers, self.topology.arrivals(exits).shape)
+        return self.topology.departures(arriving)[:, :, 0, 0].astype(int) - 1
 
     def statistics(self, frames: Frames, counts: Exits) -> Any:
         """All that `update` needs, from expected counts in the shape of `exits`."""

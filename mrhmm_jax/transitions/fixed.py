@@ -10,7 +10,7 @@ from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.inference.topologies import Banded, Dense, Topology
 from mrhmm_jax.numerics import finite_or_zero, log_normalise, log_proportions, sum_to
-from mrhmm_jax.parts import as_float, replace, setting
+from mrhmm_jax.parts import as_float, as_log, replace, setting
 from mrhmm_jax.transitions.base import Transitions
 
 Table = Float[Array, "exits states modes"]
@@ -42,8 +42,7 @@ class FixedTransitions(Transitions):
     def of_exits(
         cls, exits: Float[np.ndarray, "exits states"], topology: Topology, prior: float = 0.0
     ) -> "FixedTransitions":
-        with np.errstate(divide="ignore"):
-            return cls(as_float(np.log(exits)[..., None]), as_float(prior), topology)
+        return cls(as_log(exits[..., None]), as_float(prior), topology)
 
     @property
     def topology(self) -> Topology:

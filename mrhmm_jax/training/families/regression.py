@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -12,9 +13,9 @@ from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.errors import InputError, check_count, check_number
-from mrhmm_jax.model.checks import check_data, check_is_data
+from mrhmm_jax.model.checks import MAX_DEGREE, check_data, check_is_data, check_is_model
 from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.parts import as_float, replace
+from mrhmm_jax.parts import as_float, as_log, replace
 from mrhmm_jax.training.clustering import generator
 from mrhmm_jax.training.starts import (
     GaussianOptions,
@@ -93,16 +94,28 @@ def custom_hmm(
     """An HMM around an emission of your own, which sees the data standardised."""
     check_is_data(data)
     check_size(data, states, topology)
-    return assemble(data, emission, states, topology, transition_prior)
+    if not isinstance(emission, Emission):
+        raise InputError(f"the emission must be an `Emission`, not a {type(emission).__name__}")
+    model = assemble(data, emission, states, topology, transition_prior)
+    chosen_columns(data, sorted(model.needs().columns))
+    check_data(model, data)
+    batch = data.packed()[0].batch
+    shape = eqx.filter_eval_shape(lambda: emission.scores(model.frames(batch))).shape
+    if shape[:2] != (frames := len(batch.position), states):
+        raise InputError(
+            f"{type(emission).__name__}.scores must give [frames, states], here "
+            f"{(frames, states)}, but it gives {shape}"
+        )
+    return model
 
 
 def chosen_columns(data: Sequences, columns: Sequence[int] | None) -> tuple[int, ...]:
     available = data.all_aux.shape[1]
-    chosen = tuple(range(available)) if columns is None else tuple(int(c) for c in columns)
+    chosen = range(available) if columns is None else np.ravel(columns).tolist()
     for column in chosen:
-        if not 0 <= column < available:
-            raise InputError(f"there is no aux column {column}: the data have {available}")
-    return chosen
+        if type(column) is not int or not 0 <= column < available:
+            raise InputError(f"there is no aux column {column!r}: the data have {available}")
+    return tuple(chosen)
 
 
 def reading_aux(model: HMM, data: Sequences) -> HMM:
@@ -113,6 +126,7 @@ def reading_aux(model: HMM, data: Sequences) -> HMM:
 
 def map_gaussians(model: HMM, change: Callable[[GaussianMixture], Any]) -> HMM:
     """Change every mixture that describes the outputs."""
+    check_is_model(model)
     emission = model.emission.map_gaussians(change)
     return replace(model, emission=emission)
 
@@ -122,6 +136,13 @@ def _vector(name: str, values: Any, size: int, of: str) -> np.ndarray:
     if vector.shape != (size,):
         raise InputError(f"{name} must have one entry for each of the {size} {of}")
     return vector
+
+
+def _mask(name: str, values: Any, size: int, of: str) -> np.ndarray:
+    mask = _vector(name, values, size, of)
+    if not np.isin(mask, (0, 1)).all():
+        raise InputError(f"{name} must hold only True and False, one for each of the {of}")
+    return mask.astype(bool)
 
 
 def add_regression(
@@ -147,16 +168,15 @@ def add_regression(
     """
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)
     check_count("degree", degree)
+    check_number("degree", degree, most=MAX_DEGREE)
     check_number("ridge", 0 if ridge is None else ridge)
     if not chosen:
         return model
-    switches = (
-        np.ones(len(chosen))
-        if active is None
-        else _vector("active", active, len(chosen), "columns")
-    )
+    switches = np.ones(len(chosen), bool)
+    if active is not None:
+        switches = _mask("active", active, len(chosen), "columns")
     if regressed is not None:
-        regressed = _vector("regressed", regressed, len(model.output_units), "outputs").astype(bool)
+        regressed = _mask("regressed", regressed, len(model.output_units), "outputs")
     if groups is not None:
         labels = _vector("groups", groups, model.states, "states")
         groups = np.unique(labels, return_inverse=True)[1].astype(np.int32)
@@ -174,7 +194,7 @@ def add_regression(
             groups=jax.device_put(groups),
             priors=priors,
             columns=chosen,
-            degree=degree,
+            degree=int(degree),
         )
 
     model = map_gaussians(model, regressing)
@@ -210,7 +230,7 @@ def _split(mixture: GaussianMixture, mixtures: int) -> GaussianMixture:
 
     return replace(
         mixture,
-        log_weights=as_float(np.log(np.maximum(weights, np.finfo(float).tiny)).swapaxes(1, 2)),
+        log_weights=as_log(weights.swapaxes(1, 2)),
         means=as_float(means),
         coefficients=inherited(mixture.coefficients),
         covariance=jax.tree.map(inherited, mixture.covariance),
