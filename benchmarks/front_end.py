@@ -63,9 +63,9 @@ def peers(sources: list[AudioFile]) -> list[tuple[np.ndarray, parselmouth.Pitch]
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     work()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def spread(values: np.ndarray, digits: int = 0) -> str:
@@ -91,7 +91,9 @@ def speed(sources: list[AudioFile], repeats: int) -> None:
         "Kaldi + Praat": lambda: peers(sources),
     }
     times = np.array([[seconds(run) for run in runs.values()] for _ in range(repeats)]).T
-    print(f"Times faster than real time, {len(sources)} AN4 files, {duration:.0f} s of audio")
+    print(
+        f"Times faster than real time in CPU time, {len(sources)} AN4 files, {duration:.0f} s of audio"
+    )
     for label, row in zip(runs, times, strict=True):
         print(
             f"  {label:24} {spread(duration / row)}, {spread(times[-1] / row, 1)} times the peers"
@@ -139,7 +141,7 @@ def short_files(sources: list[AudioFile], scratch: Path) -> None:
     print(f"Cepstra and low band of {len(sources)} FSDD files")
     for label in ("empty cache", "full cache"):
         taken = seconds(lambda: ours(sources, ["cepstra", "low-band"], True, sample_rate=8000))
-        print(f"  {label:24} {taken:.1f} s")
+        print(f"  {label:24} {taken:.1f} s of CPU time")
 
 
 def one_hour(sources: list[AudioFile], scratch: Path) -> None:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.frontend.audio_files import opened, truncated
+from mrhmm_jax.speech.frontend.plain_wav import read_plain_wav
 from mrhmm_jax.speech.frontend.resampling import BLOCK_VALUES, in_blocks, resampled
 from mrhmm_jax.speech.frontend.settings import HIGHEST_RATE, LOWEST_RATE
 from mrhmm_jax.speech.frontend.sources import Audio, AudioFile, Source
@@ -47,6 +48,10 @@ def warn_of_missing_band(names: list[str], rate: int, sample_rate: int) -> None:
 
 def read_audio(source: Source, sample_rate: int) -> tuple[Audio, int]:
     """As `load_audio`, but it returns the source's own rate and leaves warning to the caller."""
+    if isinstance(source, AudioFile) and (plain := read_plain_wav(source)):
+        if plain.sample_rate == sample_rate:
+            return plain, sample_rate
+        source = plain
     if isinstance(source, Audio):
         samples, rate = _from_memory(source, sample_rate), int(source.sample_rate)
     else:

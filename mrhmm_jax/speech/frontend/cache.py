@@ -10,24 +10,27 @@ import safetensors.numpy
 from jaxtyping import Float
 
 from mrhmm_jax import files
-from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.errors import DataWarning
 from mrhmm_jax.speech.frontend.measurements import Measurements
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
 # Raise this with any change to what is measured, so that old entries are not found.
-VERSION = 3
+VERSION = 4
 APPLIED_LATER = ("deltas", "normalise", "normalise_aux")
 DIGEST_BYTES = 32
 
 
 class Cache:
-    """One file a recording: a SHA-256 digest, then the safetensors data that it covers."""
+    """One file a recording: a SHA-256 digest, then the safetensors data that it covers.
+
+    An entry that is half written fails its digest, so writers need no locks or scratch files.
+    """
 
     def __init__(self, front_end: FrontEnd) -> None:
         settings = {k: v for k, v in asdict(front_end).items() if k not in APPLIED_LATER}
         self._settings = json.dumps([VERSION, settings]).encode()
         self._folder = files.cache_folder("features")
-        self._writable = True
+        self._writable, self._has_folder = True, False
 
     def key(self, samples: Float[np.ndarray, " samples"]) -> str:
         digest = hashlib.sha256(self._settings)
@@ -50,9 +53,11 @@ class Cache:
             return
         payload = safetensors.numpy.save(measurements)
         try:
-            with files.replacing(self._folder / key) as scratch:
-                scratch.write_bytes(_seal(key, payload) + payload)
-        except (InputError, OSError) as error:
+            if not self._has_folder:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._has_folder = True
+            (self._folder / key).write_bytes(_seal(key, payload) + payload)
+        except OSError as error:
             self._writable = False
             warnings.warn(f"features are not being cached: {error}", DataWarning, stacklevel=2)
 

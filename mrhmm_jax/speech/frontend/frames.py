@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.stride_tricks import as_strided
 
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
@@ -16,25 +15,30 @@ def windows(
     values: Float[np.ndarray, " values"], width: int, step: int = 1
 ) -> Float[np.ndarray, "windows width"]:
     """A view of every window that lies wholly inside `values`."""
-    count, stride = max(0, 1 + (len(values) - width) // step), values.strides[0]
-    return as_strided(values, (count, width), (step * stride, stride), writeable=False)
+    values = np.ascontiguousarray(values)
+    count, size = max(0, 1 + (len(values) - width) // step), values.itemsize
+    return np.ndarray((count, width), values.dtype, values, 0, (step * size, size))
 
 
 def blocks(count: int) -> Iterator[slice]:
     return (slice(at, at + BLOCK_FRAMES) for at in range(0, count, BLOCK_FRAMES))
 
 
-def centred_frames(
+def stretches(
     samples: Float[np.ndarray, " samples"], front_end: FrontEnd, peak: float
-) -> Iterator[Float[np.ndarray, "block window"]]:
-    """Blocks of frames, each less its mean and in units of `peak`."""
-    frames = windows(samples, front_end.window_samples, front_end.shift_samples)
-    return (centred(frames[block], peak) for block in blocks(len(frames)))
+) -> Iterator[Float[np.ndarray, " stretch"]]:
+    """The samples under each block of frames, less the first of them and in units of `peak`."""
+    width, shift = front_end.window_samples, front_end.shift_samples
+    for at in range(0, len(samples) - width + 1, BLOCK_FRAMES * shift):
+        stretch = samples[at : at + (BLOCK_FRAMES - 1) * shift + width] - samples[at]
+        stretch *= 1 / peak
+        yield stretch
 
 
 def centred(
     frames: Float[np.ndarray, "time width"], peak: float
 ) -> Float[np.ndarray, "time width"]:
+    """Each frame less its mean, in units of `peak`."""
     # Taking off one sample first leaves a constant frame at exactly zero.
     frames = frames - frames[:, :1]
     frames -= np.einsum("tw->t", frames)[:, None] / frames.shape[1]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mrhmm_jax.speech.frontend.spectra import power_spectra
+from mrhmm_jax.speech.frontend.fourier import fast_size, inverse, power_spectra
 
 LAG_RATE = 8000
 TINY = 1e-20
@@ -58,12 +58,10 @@ def sift(
     frames: Float[np.ndarray, "time width"], rate: int, lags: int
 ) -> Float[np.ndarray, "time lags"]:
     """Markel (1972): the autocorrelation of the low band after a fourth-order inverse filter."""
-    from scipy.fft import irfft
-
     window, size, taper = _analysis(np.hamming, frames.shape[1], rate, lags)
     hertz = np.linspace(0, rate / 2, size // 2 + 1, dtype=np.float32)
     power = power_spectra(frames * window, size) / (1 + (hertz / SIFT_CUT_OFF_HZ) ** 16)
-    correlations = irfft(power)[:, : SIFT_ORDER + 1].astype(np.float64)
+    correlations = inverse(power, size)[:, : SIFT_ORDER + 1].astype(np.float64)
     # A little white noise stops the filter from cancelling a high voice's few harmonics.
     correlations[:, 0] = correlations[:, 0] * (1 + SIFT_NOISE) + TINY
     residual = power * power_spectra(durbin(correlations).astype(np.float32), size)
@@ -94,10 +92,8 @@ def _analysis(
     shape: Callable[[int], np.ndarray], width: int, rate: int, lags: int
 ) -> tuple[Float[np.ndarray, " width"], int, Float[np.ndarray, " lags"]]:
     """The window, a transform size at which no lag wraps round, and the window's own decay."""
-    from scipy.fft import next_fast_len
-
     window = shape(width + 2)[1:-1].astype(np.float32)
-    size = 2 * next_fast_len((width + lags * rate // LAG_RATE) // 2 + 1, real=True)
+    size = 2 * fast_size((width + lags * rate // LAG_RATE) // 2 + 1)
     return window, size, _normalised(_to_lags(power_spectra(window[None], size), rate, lags))[0]
 
 
@@ -105,9 +101,7 @@ def _to_lags(
     spectra: Float[np.ndarray, "time bins"], rate: int, lags: int
 ) -> Float[np.ndarray, "time lags"]:
     """The inverse transform, which zero padding interpolates exactly between the samples."""
-    from scipy.fft import irfft
-
-    return irfft(spectra, 2 * (spectra.shape[1] - 1) * LAG_RATE // rate)[:, :lags]
+    return inverse(spectra, 2 * (spectra.shape[1] - 1) * LAG_RATE // rate)[:, :lags]
 
 
 def _normalised(correlations: Float[np.ndarray, "time lags"]) -> Float[np.ndarray, "time lags"]:

@@ -16,4 +16,6 @@ def product(
     rows: Float[np.ndarray, "time inputs"], matrix: Float[np.ndarray, "inputs outputs"]
 ) -> Float[np.ndarray, "time outputs"]:
     step = max(1, SERIAL_PRODUCT // matrix.size)
+    if len(rows) <= step:
+        return rows @ matrix
     return np.concatenate([rows[at : at + step] @ matrix for at in range(0, len(rows), step)])

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from mrhmm_jax.speech.frontend.frames import centred_frames, smoothed, windows
+from mrhmm_jax.speech.frontend.frames import smoothed, stretches, windows
 from mrhmm_jax.speech.frontend.resampling import in_blocks
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
@@ -53,12 +53,19 @@ def frame_powers(
     samples: Float[np.ndarray, " samples"], front_end: FrontEnd, peak: float
 ) -> Float[np.ndarray, "time 2"]:
     """The power of each frame, and that of its first difference, which shows weak fricatives."""
-    parts = []
-    for frames in centred_frames(samples, front_end, peak):
+    width, shift = front_end.window_samples, front_end.shift_samples
+    parts, ones = [], np.ones(width)
+    for stretch in stretches(samples, front_end, peak):
+        # In float64, a frame's squared mean can be taken off its mean square without loss.
+        signal = stretch.astype(np.float64)
+        frames = windows(signal, width, shift)
+        steps = windows(signal[1:] - signal[:-1], width - 1, shift)
         powers = np.empty((len(frames), 2))
-        for column, signal in enumerate((frames, frames[:, 1:] - frames[:, :-1])):
-            powers[:, column] = np.einsum("tw,tw->t", signal, signal)
-        parts.append(powers / front_end.window_samples)
+        powers[:, 0] = np.vecdot(frames, frames) - np.vecdot(frames, ones) ** 2 / width
+        powers[:, 1] = np.vecdot(steps, steps)
+        # A constant frame must have no power at all, whatever the rounding.
+        powers[:, 0] *= (powers[:, 0] > 0) & (powers[:, 1] > 0)
+        parts.append(powers / width)
     return np.concatenate(parts)
 
 
@@ -71,7 +78,7 @@ def background(
         width = round(seconds * frame_rate)
         if len(powers) <= width:
             break
-        totals = windows(powers[:, 0], width).sum(axis=1)
+        totals = np.correlate(powers[:, 0], np.ones(width))
         at = int(totals.argmin())
         stretch = powers[at : at + width]
         quiet = totals[at] / width < loudest * 10 ** (-decibels / 10)

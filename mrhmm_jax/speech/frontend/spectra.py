@@ -1,5 +1,6 @@
 """Everything that is read off the short-time power spectrum: cepstra and band powers."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 
@@ -12,7 +13,8 @@ from mrhmm_jax.speech.frontend.filter_banks import (
     cosine_transform,
     filter_bank,
 )
-from mrhmm_jax.speech.frontend.frames import centred_frames
+from mrhmm_jax.speech.frontend.fourier import power_spectra
+from mrhmm_jax.speech.frontend.frames import stretches, windows
 from mrhmm_jax.speech.frontend.names import representation
 from mrhmm_jax.speech.frontend.products import operand, product
 from mrhmm_jax.speech.frontend.settings import FrontEnd
@@ -34,23 +36,20 @@ def read_spectra(
 ) -> dict[str, Float[np.ndarray, "time dim"]]:
     """Apply each reader to the same spectra, which are never held whole."""
     parts: dict[str, list[np.ndarray]] = {name: [] for name in readers}
-    log_unit = 2 * float(np.log(peak))
-    for frames in centred_frames(samples, front_end, peak):
-        frames[:, 1:] -= PRE_EMPHASIS * frames[:, :-1]
-        frames *= _povey_window(front_end.window_samples)
+    log_unit = 2 * math.log(peak)
+    width, shift = front_end.window_samples, front_end.shift_samples
+    window, averaging = _povey_window(width), np.full(width, 1 / width, np.float32)
+    for stretch in stretches(samples, front_end, peak):
+        # Frames overlap, so emphasise once and take off what that leaves of each frame's mean.
+        # Each first sample differs from Kaldi's, but the window is zero there.
+        means = np.vecdot(windows(stretch, width, shift), averaging)
+        stretch[1:] -= PRE_EMPHASIS * stretch[:-1]
+        frames = windows(stretch, width, shift) - (1 - PRE_EMPHASIS) * means[:, None]
+        frames *= window
         power = power_spectra(frames, front_end.fft_size)
         for name, read in readers.items():
             parts[name].append(read(power, log_unit))
     return {name: np.concatenate(blocks) for name, blocks in parts.items()}
-
-
-def power_spectra(
-    frames: Float[np.ndarray, "time width"], size: int
-) -> Float[np.ndarray, "time bins"]:
-    from scipy.fft import rfft
-
-    spectra = rfft(frames, size)
-    return spectra.real**2 + spectra.imag**2
 
 
 def cepstra_reader(front_end: FrontEnd, name: str) -> Reader:

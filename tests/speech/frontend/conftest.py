@@ -67,8 +67,8 @@ def every_track():
 
 @pytest.fixture
 def an4_training_files():
-    """One recording from each training speaker."""
+    """Every third training recording, as in benchmarks/front_end.py."""
     folder = Path(os.environ.get("MRHMM_DATA", "")) / "an4" / "wav" / "an4_clstk"
     if "MRHMM_DATA" not in os.environ or not folder.is_dir():
         pytest.skip("needs AN4 under MRHMM_DATA")
-    return [max(speaker.glob("*.wav")) for speaker in sorted(folder.iterdir())]
+    return sorted(folder.glob("*/*.wav"))[::3]

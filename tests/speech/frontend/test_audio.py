@@ -7,6 +7,7 @@ import soxr
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.frontend.audio import load_audio, native_rate
+from mrhmm_jax.speech.frontend.plain_wav import read_plain_wav
 from mrhmm_jax.speech.frontend.sources import Audio, AudioFile
 
 
@@ -141,3 +142,14 @@ def test_a_damaged_header_gives_features_or_a_message(tmp_path, word, features, 
                 assert str(error).startswith(str(path))
                 refused += 1
     assert 0 < refused < 180
+
+
+def test_the_short_cut_reads_what_libsndfile_reads_or_nothing(tmp_path, word):
+    source = written(tmp_path, np.r_[word, -1, 1], 22050)
+    audio, whole = read_plain_wav(source), source.path.read_bytes()
+    np.testing.assert_equal(
+        (audio.samples, audio.sample_rate), soundfile.read(source.path, dtype="float32")
+    )
+    for at in range(44):
+        source.path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
+        assert read_plain_wav(source) is None

@@ -116,12 +116,14 @@ def test_memory_grows_by_little_more_than_the_samples(word, features):
     assert peaks[1] - peaks[0] < samples.nbytes
 
 
-def test_nothing_slow_is_imported_early():
+def test_nothing_slow_is_imported():
     script = """
 import sys
 import mrhmm_jax.speech.frontend.settings, mrhmm_jax.speech.frontend.names
 assert "numpy" not in sys.modules
-import mrhmm_jax.speech.frontend.extract
+import mrhmm_jax.speech.corpus.load
+from mrhmm_jax.speech.frontend.extract import Audio, FrontEnd, extract
+extract([Audio([0.0, 1.0, 0.0, 0.0] * 999, 8000)], FrontEnd(8000), ["cepstra", "f0"], cache=False)
 assert not {"jax", "scipy"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
