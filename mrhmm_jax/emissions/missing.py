@@ -6,7 +6,6 @@ map. Given the rest, the residual is its projection off those columns plus unit 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -23,46 +22,73 @@ from mrhmm_jax.emissions.components import (
     weighted_moments,
     whitened_residuals,
 )
-from mrhmm_jax.emissions.covariances import Full
+from mrhmm_jax.emissions.covariances import Covariance, Full, Scatter
 from mrhmm_jax.numerics import einsum, matmul
 
-
-class _Completed(NamedTuple):
-    densities: ByComponent
-    residuals: Float[Array, "states components dim frames"]
-    free: Float[Array, "states components frames dim dim"] | Bool[Array, "dim frames"]
+Residuals = Float[Array, "states components dim frames"]
 
 
-def _complete(components: Components, points: Points) -> _Completed:
+class Gaps(NamedTuple):
+    """`free` spans the free directions; for a diagonal covariance they are the missing axes."""
+
+    missing: Bool[Array, "dim frames"]
+    free: Float[Array, "states components frames dim dim"] | None
+    log_normalisers: ByComponent
+
+    @classmethod
+    def of(cls, covariance: Covariance, missing: Bool[Array, "dim frames"]) -> "Gaps":
+        whole = log_normalisers(covariance)[..., None]
+        absent = missing.astype(whole.dtype)
+        if not isinstance(covariance, Full):
+            log_volume = matmul(covariance.log_scales() + HALF_LOG_TWO_PI, absent)
+            return cls(missing, None, whole - log_volume)
+        # Unit columns for the outputs that are present keep the rank full and the shape fixed.
+        columns = covariance.whitening()[:, :, None] * absent.T[None, None, :, None]
+        present = jnp.eye(len(missing), dtype=whole.dtype)[None] * (1 - absent.T)[:, None]
+        stacked = jnp.concatenate([columns, jnp.broadcast_to(present, columns.shape)], -2)
+        basis, triangle = jnp.linalg.qr(stacked)
+        log_volume = -jnp.log(jnp.abs(jnp.diagonal(triangle, axis1=-2, axis2=-1))).sum(-1)
+        log_volume += HALF_LOG_TWO_PI * absent.sum(0)[None, None]
+        return cls(missing, basis[..., : len(missing), :], whole - log_volume)
+
+    def project(self, vectors: Residuals) -> Residuals:
+        """What the outputs that are present determine of some whitened vectors."""
+        if self.free is None:
+            return jnp.where(self.missing[None, None], 0.0, vectors)
+        vectors = jnp.broadcast_to(vectors, (*vectors.shape[:2], *self.missing.shape))
+        along = einsum("scfdm,scdf->scfm", self.free, vectors)
+        return vectors - einsum("scfdm,scfm->scdf", self.free, along)
+
+    def densities(self, residuals: Residuals) -> ByComponent:
+        return -0.5 * (residuals**2).sum(-2) - self.log_normalisers
+
+    def noise(self, weights: ByComponent) -> Scatter:
+        """The expected scatter along the free directions."""
+        if self.free is None:
+            return matmul(weights, self.missing.T.astype(weights.dtype))
+        return einsum("scfdm,scfem->scde", self.free * weights[..., None, None], self.free)
+
+
+def expected_residuals(
+    components: Components, points: Points, has_gaps: bool = True
+) -> tuple[Gaps, Residuals]:
     covariance, missing = components.covariance, jnp.isnan(points.outputs)
-    filled = Points(points.inputs, jnp.where(missing, 0.0, points.outputs))
-    residuals, free = whitened_residuals(components, filled), missing
-    if isinstance(covariance, Full):
-        columns = jnp.where(missing.T[None, None, :, None], covariance.whitening()[:, :, None], 0.0)
-        present = jnp.eye(len(missing), dtype=columns.dtype)[None] * ~missing.T[:, None]
-        root = jnp.linalg.cholesky(matmul(columns.mT, columns) + present[None, None])
-        free = jax.lax.linalg.triangular_solve(root, columns.mT, left_side=True, lower=True)
-        along = einsum("scfmd,scdf->scfm", free, residuals)
-        residuals -= einsum("scfmd,scfm->scdf", free, along)
-        log_volume = -jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-    else:
-        residuals = jnp.where(missing[None, None], 0.0, residuals)
-        log_volume = matmul(covariance.log_scales(), missing.astype(residuals.dtype))
-    log_volume += HALF_LOG_TWO_PI * missing.sum(0, dtype=residuals.dtype)[None, None]
-    densities = log_volume - 0.5 * (residuals**2).sum(-2) - log_normalisers(covariance)[..., None]
-    return _Completed(densities, residuals, free)
+    if not has_gaps:
+        no_gaps = Gaps(missing, None, log_normalisers(covariance)[..., None])
+        return no_gaps, whitened_residuals(components, points)
+    gaps = Gaps.of(covariance, missing)
+    filled = points._replace(outputs=jnp.where(gaps.missing, 0.0, points.outputs))
+    return gaps, gaps.project(whitened_residuals(components, filled))
 
 
 def marginal_scores(components: Components, points: Points) -> ByMode:
-    return mix(components.log_weights, _complete(components, points).densities)
+    gaps, residuals = expected_residuals(components, points)
+    return mix(components.log_weights, gaps.densities(residuals))
 
 
 def marginal_moments(components: Components, points: Points, posteriors: ByMode) -> Moments:
-    densities, residuals, free = _complete(components, points)
+    gaps, residuals = expected_residuals(components, points)
+    densities = gaps.densities(residuals)
     weights, counts = responsibilities(components.log_weights, densities, posteriors)
     moments = weighted_moments(components, points, residuals, weights, counts)
-    if isinstance(components.covariance, Full):
-        noise = einsum("scfmd,scfme->scde", free * weights[..., None, None], free)
-    else:
-        noise = matmul(weights, free.T.astype(weights.dtype))
-    return moments._replace(residual_residual=moments.residual_residual + noise)
+    return moments._replace(residual_residual=moments.residual_residual + gaps.noise(weights))

@@ -1,0 +1,105 @@
+"""The hidden-mode HMM (Shinozaki 2003)."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.errors import DataWarning, InputError, check_count
+from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.parts import as_float, replace
+from mrhmm_jax.training.families.additions import (
+    columns_to_model,
+    map_parts,
+    parts_of,
+    unit_gaussians,
+)
+from mrhmm_jax.training.families.regression import (
+    ChainOptions,
+    map_gaussians,
+    plain_hmm,
+    reading_aux,
+)
+from mrhmm_jax.training.starts import fit_gaussians
+from mrhmm_jax.transitions.fixed import FixedTransitions
+from mrhmm_jax.transitions.modes import ModeChain
+
+_STARTING_PERSISTENCE = 0.9
+
+
+def hidden_mode_hmm(
+    key: PRNGKeyArray,
+    data: Sequences,
+    states: int,
+    *,
+    modes: int = 3,
+    weights: bool = True,
+    transitions: bool = True,
+    columns: Sequence[int] | None = None,
+    **options: Unpack[ChainOptions],
+) -> HMM:
+    """An HMM with a hidden mode that emits the aux columns. See `add_modes`."""
+    model = plain_hmm(key, data, states, **options)
+    return add_modes(model, data, modes, weights=weights, transitions=transitions, columns=columns)
+
+
+def add_modes(
+    model: HMM,
+    data: Sequences,
+    modes: int = 3,
+    *,
+    weights: bool = True,
+    transitions: bool = True,
+    columns: Sequence[int] | None = None,
+) -> HMM:
+    """The same model with a hidden mode, and a copy of its weights and arcs for each mode.
+
+    Args:
+        weights: Whether the mixture weights depend on the mode (HM-MW).
+        transitions: Whether the arcs do (HM-TRP). Both together make the HM-HMM.
+        columns: The aux columns that the mode emits; by default, all that have no density yet.
+            The modes start at the quantiles of the first, in rising order.
+    """
+    check_count("modes", modes)
+    model = reading_aux(model, data)
+    if model.modes is not None:
+        raise InputError("this model already has hidden modes")
+    chosen = columns_to_model(model, data, columns)
+
+    def copied(part: Any, axis: int) -> Any:
+        layers = np.repeat(np.asarray(part.log_weights), modes, axis)
+        return replace(part, log_weights=as_float(layers))
+
+    if weights:
+        model = map_gaussians(model, lambda mixture: copied(mixture, axis=1))
+    if transitions:
+        if not parts_of(model.transitions, FixedTransitions):
+            name = type(model.transitions).__name__
+            raise InputError(f"{name} has no table to copy to each mode; pass transitions=False")
+        model = map_parts(model, FixedTransitions, lambda table: copied(table, axis=2))
+    rates = model.aux_units.to_standard(data.all_aux)[:, chosen]
+    switches = _STARTING_PERSISTENCE * np.eye(modes) + (1 - _STARTING_PERSISTENCE) / modes
+    initial = as_float(np.full(modes, -np.log(modes)))
+    emission = _at_quantiles(model, rates, modes)
+    return replace(model, modes=ModeChain(initial, as_float(np.log(switches)), emission, chosen))
+
+
+def _at_quantiles(
+    model: HMM, rates: Float[np.ndarray, "frames columns"], modes: int
+) -> GaussianMixture:
+    rates = rates[~np.isnan(rates[:, 0])]
+    if modes > len(rates):
+        raise InputError(f"{modes} modes cannot be estimated from {len(rates)} frames with a rate")
+    rates = np.nan_to_num(rates[np.argsort(rates[:, 0], kind="stable")])
+    labels = np.arange(len(rates)) * modes // len(rates)
+    floor = float(unit_gaussians(model, 1, 1).priors.variance_floor)
+    gaussians = fit_gaussians(np.random.default_rng(0), rates, labels, modes, variance_floor=floor)
+    if len(np.unique(np.asarray(gaussians.means), axis=0)) < modes:
+        warnings.warn(
+            f"the rate has too few distinct values to set {modes} modes apart", DataWarning, 3
+        )
+    return gaussians
