@@ -1,52 +1,52 @@
 """Expectation-maximisation."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.compilation import compiled
-from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.emissions.gaussian import UNVISITED
-from mrhmm_jax.errors import (
-    DataWarning,
-    InputError,
-    check_choice,
-    check_count,
-    check_number,
-    listed,
-)
+from mrhmm_jax.errors import check_choice, check_count, check_number, listed
 from mrhmm_jax.inference.semirings import Max, Sum
-from mrhmm_jax.model.checks import check_data
 from mrhmm_jax.model.hmm import HMM, Statistics
 from mrhmm_jax.training.freezing import free_leaves, frozen_leaves
-from mrhmm_jax.training.passes import expectations, run_pass
+from mrhmm_jax.training.loop import PathLike, Progress, Schedule, train_alone
+from mrhmm_jax.training.passes import expectations
+from mrhmm_jax.training.requests import Work, call, over_data
+from mrhmm_jax.training.runs import Fit as Fit
+from mrhmm_jax.training.runs import Run, Scope, announced
+from mrhmm_jax.training.sources import Data, open_source
 
 if TYPE_CHECKING:
     import optax
 
 
+class EMOptions(TypedDict, total=False):
+    method: Literal["em", "viterbi"]
+    tolerance_units: Literal["standard", "user"]
+    optimiser: "optax.GradientTransformation | None"
+    gradient_steps: int
+
+
 @dataclass(frozen=True)
-class Fit:
-    """`log_likelihoods[k]` is the total before update k, and `objectives[k]` adds the log prior.
+class Rules:
+    """The arguments of `fit` that decide each update and when to stop."""
 
-    `skipped` names the sequences that the model cannot produce, `unvisited` the states that kept
-    their parameters, and `falls` the iterations at which the objective fell by more than rounding.
-    `notes` says all this, and more, in words.
-    """
+    tolerance: float | None
+    method: str = "em"
+    tolerance_units: str = "standard"
+    optimiser: "optax.GradientTransformation | None" = None
+    gradient_steps: int = 4
 
-    model: HMM
-    log_likelihoods: Float[np.ndarray, " iterations"]
-    objectives: Float[np.ndarray, " iterations"]
-    converged: bool
-    skipped: tuple[str, ...] = ()
-    unvisited: tuple[int, ...] = ()
-    falls: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()
+    def __post_init__(self) -> None:
+        check_number("tolerance", self.tolerance or 0)
+        check_choice("method", self.method, ("em", "viterbi"))
+        check_choice("tolerance_units", self.tolerance_units, ("standard", "user"))
+        check_count("gradient_steps", self.gradient_steps, least=0)
 
 
 @compiled
@@ -57,9 +57,57 @@ def maximise(model: HMM, statistics: Statistics, frozen: HMM) -> tuple[HMM, Floa
     return kept, model.log_prior()
 
 
+class EMRun(Run):
+    def __init__(self, model: HMM, scope: Scope, frozen: HMM, rules: Rules) -> None:
+        super().__init__(model, scope)
+        self._frozen, self._rules = frozen, rules
+        self._semiring = Sum() if rules.method == "em" else Max()
+        self._statistics: Statistics | None = None
+        self._climber = None
+        free = free_leaves(model, frozen, "gradient")
+        if rules.gradient_steps and any(jax.tree.leaves(free)):
+            from mrhmm_jax.training.ascent import Climber
+
+            self._climber = Climber(free, rules.optimiser, self._semiring, rules.gradient_steps)
+            self.optimiser_state = self._climber.begin(model)
+
+    def iterate(self) -> Work[None]:
+        found = yield over_data(expectations, self.model, self._semiring)
+        self.possible(found.totals)
+        self._statistics = found.summed
+        self.model, log_prior = yield call(maximise, self.model, found.summed, self._frozen)
+        for _ in range(self.model.needs().turns - 1):
+            self._statistics = (yield over_data(expectations, self.model, self._semiring)).summed
+            self.model, _ = yield call(maximise, self.model, self._statistics, self._frozen)
+        if self._climber is not None:
+            self.model, self.optimiser_state = yield from self._climber.climb(
+                self.model, self.optimiser_state, self.scope.lengths
+            )
+        size = self.record(found, float(log_prior))
+        history, tolerance = self.history, self._rules.tolerance
+        latest = len(history.objectives) - 1
+        if latest and tolerance is not None and latest not in history.falls:
+            if self._rules.tolerance_units == "user":
+                size = abs(history.objectives[-2])
+            history.settled = bool(self.gain() < tolerance * size)
+
+    def review(self) -> None:
+        if self._statistics is None:
+            return
+        history, notes = self.history, []
+        occupancy = np.asarray(self._statistics.occupancy)
+        history.unvisited = np.flatnonzero(occupancy <= UNVISITED).tolist()
+        if history.unvisited:
+            states = listed("state", history.unvisited)
+            notes.append(f"no frame visits {states}, whose parameters were kept")
+        if history.falls:
+            notes.append(f"the objective fell at {listed('iteration', history.falls)}")
+        history.findings = notes + self.model.notes(self._statistics)
+
+
 def fit(
     model: HMM,
-    data: Sequences,
+    data: Data,
     iterations: int = 50,
     tolerance: float | None = 1e-5,
     *,
@@ -68,11 +116,15 @@ def fit(
     tolerance_units: Literal["standard", "user"] = "standard",
     optimiser: "optax.GradientTransformation | None" = None,
     gradient_steps: int = 4,
-    progress: Callable[[int, float], None] | None = None,
+    progress: Progress = None,
+    devices: int | Literal["all"] | Sequence[Any] | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
     """Train by EM until the relative gain falls below `tolerance`, and then once more.
 
     Args:
+        data: `Sequences`; or, for more than fits in memory, a list of them or a function that
+            yields the same ones whenever it is called.
         tolerance: None runs all the iterations.
         method: "viterbi" counts only the best path of each sequence.
         frozen: An equinox filter, or a function such as `lambda m: m.emission.covariance`.
@@ -80,81 +132,17 @@ def fit(
             units do not matter. "user" with a tolerance of 1e-3 is the rule of Stephenson 2002.
         optimiser: For the parameters with no closed form, which take `gradient_steps` steps in
             each iteration.
-        progress: Called with each iteration's number and log-likelihood.
+        progress: True for a display on standard error, or a function that is called with each
+            iteration's number and log-likelihood.
+        devices: A count of this host's devices, a list, or "all". If they span the hosts of
+            `jax.distributed`, each host passes its own share of the data (`[]` for none), and all
+            start from the first host's model.
+        checkpoint: A file that is kept up to date, and from which the same call resumes.
     """
-    check_data(model, data)
-    check_count("iterations", iterations)
-    check_count("gradient_steps", gradient_steps, least=0)
-    check_number("tolerance", tolerance or 0)
-    check_choice("method", method, ("em", "viterbi"))
-    check_choice("tolerance_units", tolerance_units, ("standard", "user"))
-    semiring = Sum() if method == "em" else Max()
+    rules = Rules(tolerance, method, tolerance_units, optimiser, gradient_steps)
+    schedule = Schedule(iterations, progress, checkpoint)
     frozen = frozen_leaves(model, frozen)
-    free = free_leaves(model, frozen, "gradient")
-    climbs = gradient_steps > 0 and any(jax.tree.leaves(free))
-    if climbs:
-        from mrhmm_jax.training import ascent
-
-        optimiser = optimiser or ascent.DEFAULT_OPTIMISER
-        climbed = ascent.begin(model, free, optimiser)
-    rounding = 100 * float(np.finfo(model.log_initial.dtype).eps)
-    likelihoods, objectives, falls, converged = [], [], [], False
-    ever_skipped = np.zeros(len(data), bool)
-    for iteration in range(iterations):
-        totals, log_jacobians, statistics = run_pass(expectations, model, data, semiring)
-        possible = _possible(totals, data, iteration)
-        ever_skipped |= ~possible
-        model, log_prior = maximise(model, statistics, frozen)
-        if climbs:
-            assert optimiser is not None
-            model, climbed = ascent.climb(
-                model, data, semiring, free, optimiser, climbed, gradient_steps
-            )
-        standard = totals[possible].sum()
-        likelihoods.append(standard + log_jacobians[possible].sum())
-        objectives.append(likelihoods[-1] + float(log_prior))
-        if progress is not None:
-            progress(iteration, likelihoods[-1])
-        if iteration == 0:
-            continue
-        gain = objectives[-1] - objectives[-2]
-        size = max(abs(standard + float(log_prior)), data.lengths[possible].sum())
-        if gain < -rounding * max(size, data.all_outputs.size):
-            falls.append(iteration)
-        elif tolerance is not None:
-            if gain < tolerance * (size if tolerance_units == "standard" else abs(objectives[-2])):
-                converged = not falls
-                break
-    skipped = tuple(data.names[member] for member in np.flatnonzero(ever_skipped))
-    unvisited = tuple(np.flatnonzero(np.asarray(statistics.occupancy) <= UNVISITED).tolist())
-    notes = _notes(skipped, unvisited, falls) + model.notes(statistics)
-    for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
-    history = np.array(likelihoods), np.array(objectives)
-    return Fit(model, *history, converged, skipped, unvisited, tuple(falls), tuple(notes))
-
-
-def _possible(
-    totals: Float[np.ndarray, " sequences"], data: Sequences, iteration: int
-) -> np.ndarray:
-    for member in np.flatnonzero(~(totals < np.inf)):
-        raise InputError(
-            f"sequence {data.names[member]} scored {totals[member]} at iteration {iteration}: "
-            "the model's parameters or its emission's scores are not finite"
-        )
-    if not (possible := totals > -np.inf).any():
-        raise InputError("the model cannot produce any of the sequences; are they all too short?")
-    return possible
-
-
-def _notes(skipped: tuple[str, ...], unvisited: tuple[int, ...], falls: list[int]) -> list[str]:
-    notes = []
-    if skipped:
-        notes.append(
-            f"left out {listed('sequence', skipped)}: too short for the model, or otherwise impossible"
-        )
-    if unvisited:
-        notes.append(f"no frame visits {listed('state', unvisited)}, whose parameters were kept")
-    if falls:
-        notes.append(f"the objective fell at {listed('iteration', falls)}")
-    return notes
+    agreed = rules, frozen, iterations, checkpoint is None
+    model, source = open_source(model, data, devices, agreed)
+    run = EMRun(model, source.scope, frozen, rules)
+    return announced(train_alone(run, source, schedule, (rules, frozen)))

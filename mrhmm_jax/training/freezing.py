@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.checks import check_is_model
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import roles
 
@@ -16,6 +17,7 @@ def frozen_leaves(model: HMM, frozen: Any) -> HMM:
     `frozen` is None, an equinox filter (a prefix of the model with booleans or predicates as
     leaves), or a function that picks parts from a model, as for `equinox.tree_at`.
     """
+    check_is_model(model)
     nothing = jax.tree.map(lambda _: False, model)
     if frozen is None:
         return nothing
@@ -25,7 +27,8 @@ def frozen_leaves(model: HMM, frozen: Any) -> HMM:
         chosen = eqx.filter(model, frozen)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"`frozen` does not fit this model: {error}") from None
-    return jax.tree.map(lambda _, kept: kept is not None, model, chosen)
+    # An integer leaf is no parameter, but may be a part's own count of its turns.
+    return jax.tree.map(lambda _, kept: eqx.is_inexact_array(kept), model, chosen)
 
 
 def free_leaves(model: HMM, frozen: HMM, *kinds: str) -> HMM:

@@ -1,0 +1,103 @@
+"""A file from which training resumes, to the same result as if it had never stopped."""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.storage import PathLike, read_file, write_file
+from mrhmm_jax.training.digests import digest, is_key
+from mrhmm_jax.training.runs import History, Run
+from mrhmm_jax.training.sources import Site
+
+_WORK_PER_SAVE = 20  # So saving takes at most about a twentieth of the time.
+
+
+class Checkpoint:
+    """Made before the first iteration. Of several hosts, only the first touches the file."""
+
+    def __init__(
+        self, path: PathLike, runs: Sequence[Run], data: str, settings: Any, site: Site
+    ) -> None:
+        self._path, self._runs, self._site = path, runs, site
+        self._identity = {
+            "other data": data,
+            "another starting model": digest([run.model for run in runs]),
+            "other settings": digest(settings),
+        }
+        self._due, self._saved = 0.0, -1
+
+    def restore(self, iterations: int) -> int:
+        """Put the runs as they were saved, and return how many iterations that took."""
+        saved = self._site.from_leader(lambda: self._read(iterations))
+        if saved is None:
+            return 0
+        for run, state in zip(self._runs, saved["runs"], strict=True):
+            trees = with_values((run.model, run.optimiser_state), state["values"])
+            (run.model, run.optimiser_state), run.history = trees, History(**state["history"])
+        self._saved = saved["iterations"]
+        return self._saved
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, done: int) -> None:
+        if done == self._saved or not self._site.leads:
+            return
+        started = time.monotonic()
+        runs = [_state(run) for run in self._runs]
+        write_file(self._path, {"checkpoint": self._identity, "iterations": done, "runs": runs})
+        now = time.monotonic()
+        self._due, self._saved = now + _WORK_PER_SAVE * (now - started), done
+
+    def _read(self, iterations: int) -> dict[str, Any] | None:
+        if not Path(self._path).exists():
+            # A path that cannot be written should fail now, and not after the first iteration.
+            self.save(0)
+            self._due = 0.0
+            return None
+        saved, advice = read_file(self._path), "delete it, or choose another path"
+        if not isinstance(saved.get("checkpoint"), dict):
+            raise InputError(f"{self._path}: not a checkpoint; {advice}")
+        for difference, expected in self._identity.items():
+            if saved["checkpoint"].get(difference) != expected:
+                raise InputError(f"{self._path}: a checkpoint of a run with {difference}; {advice}")
+        if saved["iterations"] > iterations:
+            raise InputError(
+                f"{self._path}: already holds {saved['iterations']} iterations, more than the "
+                f"{iterations} asked for; {advice}"
+            )
+        return saved
+
+
+def _state(run: Run) -> dict[str, Any]:
+    if not run.history.failure:
+        run.review()
+    values = values_of((run.model, run.optimiser_state))
+    return {"values": values, "history": dataclasses.asdict(run.history)}
+
+
+def values_of(tree: Any) -> list[Any]:
+    """The leaves as NumPy arrays and floats, with None for any that training cannot change."""
+
+    def value(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        return leaf if isinstance(leaf, float) else None
+
+    return [value(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def with_values(tree: Any, values: list[Any]) -> Any:
+    def restored(leaf: Any, value: Any) -> Any:
+        if is_key(leaf):
+            return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))
+        return leaf if value is None else value
+
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([restored(*pair) for pair in zip(leaves, values, strict=True)])
