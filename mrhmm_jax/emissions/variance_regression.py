@@ -1,0 +1,131 @@
+"""Variances that depend on auxiliary features, as Fujinaga 2001 and Stephenson 2002 propose.
+
+    log variance_smd(u) = log variance_smd + c_sd . u
+
+for state s, component m and output d. The components of a state share its slopes c.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.emissions.base import Posteriors, Scores, as_scores, by_mode
+from mrhmm_jax.emissions.components import (
+    ByMode,
+    Moments,
+    log_normalisers,
+    mix,
+    responsibilities,
+    weighted_moments,
+    whitened_residuals,
+)
+from mrhmm_jax.emissions.covariances import Diagonal
+from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.numerics import einsum
+from mrhmm_jax.parts import Needs, by_gradient, replace, setting
+
+# The most that c . u may add or take. Without a limit, a slope could undo the variance floor.
+LARGEST_CHANGE = 8.0
+
+
+class VarianceStatistics(NamedTuple):
+    spread: Moments
+    location: Moments
+
+
+def _log_stretches(
+    slopes: Float[Array, "states dim columns"], aux: Float[Array, "columns frames"]
+) -> Float[Array, "states 1 dim frames"]:
+    change = einsum("sda,af->sdf", slopes, aux)[:, None]
+    return 0.5 * jnp.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE)
+
+
+def _stretched(by_state: Any, by_frame: Any) -> tuple[Array, Array, Array]:
+    """The whitened residuals, the log density of each component, and the log stretches."""
+    (components, slopes), (points, aux) = by_state, by_frame
+    stretches = _log_stretches(slopes, aux)
+    residuals = whitened_residuals(components, points) * jnp.exp(-stretches)
+    normalisers = log_normalisers(components.covariance)[..., None] + stretches.sum(-2)
+    return residuals, -0.5 * (residuals**2).sum(-2) - normalisers, stretches
+
+
+def _scores(by_state: Any, by_frame: Any) -> ByMode:
+    return mix(by_state[0].log_weights, _stretched(by_state, by_frame)[1])
+
+
+def _statistics(by_state: Any, by_frame: Any, posteriors: ByMode) -> VarianceStatistics:
+    components, points = by_state[0], by_frame[0]
+    residuals, densities, stretches = _stretched(by_state, by_frame)
+    weights, counts = responsibilities(components.log_weights, densities, posteriors)
+    # Each output would weigh a frame differently. Their largest weight gives a least-squares
+    # problem with the same gradient and more curvature, whose solution cannot overshoot.
+    least = stretches.min(-2)
+    pulls = residuals * jnp.exp(2 * least[:, :, None] - stretches)
+    return VarianceStatistics(
+        weighted_moments(components, points, residuals, weights, counts),
+        weighted_moments(components, points, pulls, weights * jnp.exp(-2 * least), counts),
+    )
+
+
+class VarianceRegression(GaussianMixture):
+    """`variance_active` scales each of the `variance_columns`, so a zero switches it off."""
+
+    variance_slopes: Float[Array, "states dim columns"] = by_gradient(kw_only=True)
+    variance_active: Float[Array, " columns"] = setting(kw_only=True)
+    variance_columns: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+
+    def needs(self) -> Needs:
+        if not isinstance(self.covariance, Diagonal):
+            raise InputError("only diagonal covariances can have variances that regress")
+        columns = frozenset(self.variance_columns)
+        reason = "variances that regress do not marginalise them"
+        return super().needs() | Needs(
+            columns=columns, complete_columns=columns, complete_outputs=reason
+        )
+
+    def _aux(self, frames: Frames) -> Float[Array, "columns frames"]:
+        return frames.columns(self.variance_columns).T * self.variance_active[:, None]
+
+    def _given(self, frames: Frames) -> tuple[Any, Any]:
+        return (self.components(), self.variance_slopes), (self.points(frames), self._aux(frames))
+
+    def scores(self, frames: Frames) -> Scores:
+        given = self._given(frames)
+        return as_scores(score_in_tiles(_scores, *given, frames.wanted, self.means.size))
+
+    def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
+        given = *self._given(frames), by_mode(posteriors)
+        return sum_in_tiles(_statistics, *given, frames.wanted, self.means.size)
+
+    def update(self, statistics: Any, frozen: Self) -> Self:
+        """The weights and variances about the old means, and then the means."""
+        spread = super().update(statistics.spread, replace(frozen, means=True, coefficients=True))
+        if any(jax.tree.leaves(frozen.covariance)):
+            spread = replace(spread, covariance=self.covariance)
+        pulls = spread.covariance.whiten(self.covariance.colour(statistics.location.residual_input))
+        location = statistics.location._replace(residual_input=pulls)
+        moved = GaussianMixture.update(spread, location, frozen)
+        return replace(spread, means=moved.means, coefficients=moved.coefficients)
+
+    def sample(
+        self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]
+    ) -> Frames:
+        stretches = _log_stretches(self.variance_slopes[state][None], self._aux(frame))[..., 0]
+        here = replace(self, covariance=Diagonal(self.covariance.log_scales() + stretches))
+        return GaussianMixture.sample(here, key, frame, state, mode)
+
+    def notes(self, statistics: Any) -> list[str]:
+        return super().notes(statistics.spread)
+
+    def parameter_count(self) -> int:
+        states, dim, _ = self.variance_slopes.shape
+        return super().parameter_count() + states * dim * int(
+            np.count_nonzero(self.variance_active)
+        )
