@@ -1,0 +1,62 @@
+"""Inputs that break a careless recursion, in float32."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mrhmm_jax as mr
+
+FIRST, LAST = np.float32([0, -np.inf]), np.float32([-np.inf, 0])
+EVEN = np.log(np.full((2, 2), 0.5, np.float32))
+
+
+@pytest.mark.parametrize("score", [-50, -200, -1e6])
+def test_the_best_scoring_state_is_unreachable(score):
+    found = mr.forward_backward(FIRST, EVEN, np.float32([[score, 0]]))
+    assert found.log_likelihood == score
+    assert_array_equal(found.posteriors, [[1, 0]])
+
+
+def test_one_frame():
+    found = mr.forward_backward(np.log([0.2, 0.8]), EVEN, np.log([[0.5, 0.25]]))
+    assert_allclose(found.log_likelihood, np.log(0.3), 1e-6)
+    assert_allclose(found.posteriors, [[1 / 3, 2 / 3]], 1e-6)
+    assert not np.any(np.asarray(found.arc_counts))
+
+
+def test_a_sequence_shorter_than_its_model_is_impossible_and_never_nan():
+    found = mr.forward_backward(FIRST, EVEN, np.zeros((1, 2)), log_final=LAST)
+    assert found.log_likelihood == -np.inf
+    assert_array_equal(found.posteriors, [[0, 0]])
+
+
+def test_a_path_far_behind_wins_once_the_other_dies():
+    stay, scores = np.stack([FIRST, LAST]), np.float32([[-300, 0], [-300, 0], [0, -np.inf]])
+    found = mr.forward_backward(EVEN[0], stay, scores)
+    assert_allclose(found.log_likelihood, -600 + np.log(0.5), 1e-6)
+    assert_allclose(found.posteriors, [[1, 0]] * 3, atol=1e-6)
+
+
+def test_arcs_that_vary_need_one_step_fewer_than_the_frames():
+    with pytest.raises(ValueError):
+        mr.forward_backward(FIRST, np.stack([EVEN] * 3), np.zeros((3, 2)))
+
+
+def test_a_million_frames():
+    from hmmlearn.hmm import GaussianHMM
+
+    random, time = np.random.default_rng(0), 1_000_000
+    peer = GaussianHMM(3, implementation="scaling")
+    peer.startprob_, peer.transmat_ = np.full(3, 1 / 3), 0.01 + 0.97 * np.eye(3)
+    peer.means_, peer.covars_ = np.array([[-10.0], [0], [10]]), np.ones((3, 1))
+    frames = peer.means_[random.integers(3, size=time // 50).repeat(50)]
+    frames += random.normal(size=frames.shape)
+    total, posteriors = peer.score_samples(frames)
+    scores = np.float32(-0.5 * ((frames - peer.means_.T) ** 2 + np.log(2 * np.pi)))
+    chain = np.log(peer.startprob_), np.log(peer.transmat_), scores
+    program = jax.jit(mr.forward_backward).lower(*chain).compile()
+    found = program(*chain)
+    assert_allclose(found.log_likelihood, total, 1e-5)
+    assert np.abs(np.asarray(found.posteriors) - posteriors).max() < 1e-4
+    assert program.memory_analysis().temp_size_in_bytes < 12 * scores.nbytes
