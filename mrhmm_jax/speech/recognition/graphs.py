@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.errors import InputError
@@ -94,7 +94,7 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
 
 
 def choice_graph(
-    alternatives: Sequence[Graph], log_weights: Sequence[float] | None = None
+    alternatives: Sequence[Graph], log_weights: Float[np.ndarray, " alternatives"] | None = None
 ) -> Choice:
     """The alternatives side by side, each entered with its own log weight."""
     sizes = [len(graph) for graph in alternatives]

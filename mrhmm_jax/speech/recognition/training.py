@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Int
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
-from mrhmm_jax.errors import DataWarning, InputError, listed
+from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.inference.topologies import Banded
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float
@@ -74,19 +75,17 @@ def model_from_labels(
     return HMM(free, transitions, emission, free, *units)
 
 
-def reestimate(model: HMM, data: Sequences, iterations: int, **options: Any) -> Fit:
-    """`fit` without its warnings, which the caller reports once, from the last stage."""
-    options.setdefault("tolerance", None)
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back the warnings of a stage. Those of the last stage are reported once."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        return fit(model, data, iterations, **options)
+        yield
 
 
-def report(result: Fit) -> None:
-    if result.skipped:
-        left_out = listed("utterance", result.skipped)
-        message = f"training left out {left_out}: fewer frames than the words have states"
-        warnings.warn(message, DataWarning, stacklevel=2)
+def reestimate(model: HMM, data: Sequences, iterations: int, **options: Any) -> Fit:
+    with quietly():
+        return fit(model, data, iterations, **{"tolerance": None, **options})
 
 
 def tie_states(

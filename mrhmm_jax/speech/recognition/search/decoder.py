@@ -26,6 +26,10 @@ _REACH = 1000
 _LARGEST_FULL_PASS = 10_000
 
 
+class NoPathError(InputError):
+    """No word sequence fits an utterance."""
+
+
 @dataclass(frozen=True)
 class Hypothesis:
     """score = acoustic + language_weight * language - insertion_penalty * len(words)."""
@@ -122,7 +126,7 @@ class Search:
                 return rerank(
                     found, language_weight=language_weight, insertion_penalty=insertion_penalty
                 )
-        raise InputError(
+        raise NoPathError(
             f"no word sequence fits these {frames.length} frames, even with a beam of "
             f"{beam * _WIDENINGS[-1]:g}; the utterance may be shorter than any word"
         )

@@ -1,0 +1,103 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+
+from mrhmm_jax.cli.flags import add_front_end, add_settings, comma_list
+from mrhmm_jax.speech.study.recipe import FAMILIES
+
+_CORPUS = (
+    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, a CSV manifest, a Kaldi data folder, "
+    "or a folder with a subfolder for each word"
+)
+_FAMILIES = "families (join them with + to compose):\n" + "\n".join(
+    f"  {name:16} {meaning}" for name, meaning in FAMILIES.items()
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mrhmm", description="Train, compare and run speech recognisers built on mrhmm-jax."
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, help: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        made = commands.add_parser(
+            name,
+            help=help,
+            description=help,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        made.add_argument("--quiet", action="store_true", help="show no progress")
+        return made
+
+    compare = command("compare", "train and test model families side by side", _FAMILIES)
+    compare.add_argument("corpus", nargs="?", default="synthetic", help=_CORPUS)
+    compare.add_argument(
+        "--families", type=comma_list, default=("hmm", "appended", "mr"), metavar="A,B",
+        help="the first is the baseline (hmm,appended,mr)",
+    )  # fmt: skip
+    compare.add_argument("--split", choices=("official", "speakers", "within"))
+    compare.add_argument("--folds", type=int, metavar="N", help="of the cross-validation")
+    compare.add_argument(
+        "--takes", type=int, metavar="N", help="of a word by a speaker to train on"
+    )
+    compare.add_argument("--out", type=Path, default=Path("mrhmm-results"), metavar="DIR")
+
+    train = command("train", "train a recogniser and write it to one file", _FAMILIES)
+    train.add_argument("corpus", help=_CORPUS)
+    train.add_argument("--out", type=Path, required=True, metavar="MODEL")
+
+    sweep = command("sweep", "rank a grid of settings on held-out training speakers", _FAMILIES)
+    sweep.add_argument("corpus", help=_CORPUS)
+    sweep.add_argument(
+        "--grid", action="append", default=[], metavar="NAME=A,B",
+        help="a setting and its values; repeat for more",
+    )  # fmt: skip
+    sweep.add_argument("--folds", type=int, default=3, metavar="N", help="(3)")
+    sweep.add_argument("--restarts", type=int, default=1, metavar="N", help="seeds to try (1)")
+    sweep.add_argument("--out", type=Path, default=Path("mrhmm-sweep"), metavar="DIR")
+
+    for training in train, sweep:
+        training.add_argument("--family", default="hmm", metavar="NAME", help="(hmm)")
+    for training in compare, train, sweep:
+        training.add_argument("--lexicon", type=Path, metavar="FILE", help="train phone models")
+        training.add_argument(
+            "--lm",
+            metavar="FILE",
+            help="an ARPA file; or unigram, bigram or trigram to estimate one",
+        )
+        add_settings(training)
+        add_front_end(training)
+
+    evaluate = command("evaluate", "count a recogniser's errors on a corpus's test utterances")
+    decode = command("decode", "print the words of recordings")
+    align = command("align", "find the times of a corpus's words and phones")
+    for using in evaluate, decode, align:
+        using.add_argument("model", type=Path)
+        using.add_argument("--lexicon", type=Path, metavar="FILE", help="in place of the model's")
+    for using in evaluate, decode:
+        using.add_argument("--lm", type=Path, metavar="FILE", help="in place of the model's")
+        add_settings(using, "language_weight", "insertion_penalty", "beam", "nbest")
+    evaluate.add_argument("corpus", help=_CORPUS)
+    evaluate.add_argument("--json", action="store_true", help="print the counts as JSON")
+    evaluate.add_argument("--out", type=Path, metavar="DIR", help="write ref.trn and hyp.trn")
+    evaluate.add_argument("--rate", choices=("hyp", "oracle"), help="source of the aligned rate")
+    decode.add_argument("audio", type=Path, nargs="+")
+    decode.add_argument("--one-speaker", action="store_true", help="normalise and adapt as one")
+    align.add_argument("corpus", help=_CORPUS)
+    align.add_argument("--out", type=Path, required=True, metavar="DIR")
+    align.add_argument("--format", choices=("textgrid", "ctm", "both"), default="both")
+
+    features = command("features", "print a recording's tracks as CSV")
+    features.add_argument("audio", type=Path)
+    features.add_argument(
+        "--tracks", type=comma_list, metavar="A,B",
+        default=("f0", "log-f0", "delta-log-f0", "low-band", "enrate", "mrate", "cepstra"),
+        help="(f0,log-f0,delta-log-f0,low-band,enrate,mrate,cepstra)",
+    )  # fmt: skip
+    add_front_end(features)
+    return parser

@@ -1,0 +1,106 @@
+"""`mrhmm train`, `compare` and `sweep`."""
+
+import argparse
+import dataclasses
+import os
+from pathlib import Path
+
+from mrhmm_jax.cli.console import Console
+from mrhmm_jax.cli.flags import grid_of, recipe_of
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.files import write_text
+from mrhmm_jax.speech.corpus.lexicon import read_lexicon
+from mrhmm_jax.speech.corpus.load import load_corpus
+from mrhmm_jax.speech.recognition.language.arpa import read_arpa
+from mrhmm_jax.speech.recognition.recogniser import save_recogniser
+from mrhmm_jax.speech.study.comparison import Study, System
+from mrhmm_jax.speech.study.results import Results, write_json
+from mrhmm_jax.speech.study.splits import make_folds, usual_split
+from mrhmm_jax.speech.study.sweeping import sweep_corpus, sweep_csv
+from mrhmm_jax.speech.study.tables import Table, corpus_name, error_cells, error_table, row_name
+from mrhmm_jax.speech.study.trainer import ESTIMATED
+
+
+def _study(options: argparse.Namespace, console: Console, folder: Path) -> Study:
+    """Stages are kept in `folder` until the run ends, so that the same command can resume."""
+    existing = next(parent for parent in folder.absolute().parents if parent.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{options.out}: cannot be written: {existing} is not a writable folder")
+    corpus = load_corpus(options.corpus)
+    if options.lexicon:
+        corpus = dataclasses.replace(corpus, lexicon=read_lexicon(options.lexicon))
+    if options.lm and options.lm not in ESTIMATED:
+        read_arpa(options.lm)  # A fault in it should show now, not after the training.
+    return Study(corpus, language=options.lm, folder=folder, progress=console.progress)
+
+
+def _finish(study: Study, console: Console) -> int:
+    study.stash.discard()
+    return console.fail(f"{error} (left out)" for error in study.failures.values())
+
+
+def _write(folder: Path, results: Results, plot: str) -> None:
+    from mrhmm_jax.speech.study.figures import plot_errors
+
+    write_json(folder / "results.json", results)
+    plot_errors(folder / plot, results)
+
+
+def train(options: argparse.Namespace, console: Console) -> int:
+    recipe = recipe_of(options, options.family)
+    if options.out.is_dir():
+        raise InputError(f"{options.out}: is a folder; --out names the model file")
+    study = _study(options, console, options.out.with_name(f".{options.out.name}.stages"))
+    recogniser = study.train(recipe)
+    save_recogniser(options.out, recogniser)
+    for note in recogniser.about["notes"]:
+        if not note.startswith("left out"):
+            console.warn(note)
+    model, settings = recogniser.model, recogniser.about["settings"]
+    console.result(
+        f"{options.out}: {settings['family']}, {len(recogniser.inventory.lexicon)} words, "
+        f"{model.states} states, {model.parameter_count():,} parameters"
+        + ", trained on synthetic speech"
+        * study.corpus.synthetic
+    )
+    return _finish(study, console)
+
+
+def compare(options: argparse.Namespace, console: Console) -> int:
+    systems = [System(family, recipe_of(options, family)) for family in options.families]
+    if not systems:
+        raise InputError("--families names no family")
+    study = _study(options, console, options.out / ".stages")
+    split = options.split or usual_split(study.corpus)
+    folds = make_folds(study.corpus, split, options.folds, options.takes)
+    results = study.compare(systems, folds)
+    results["settings"] = {"split": split, "folds": len(folds), "takes": options.takes}
+    _write(options.out, results, "errors.png")
+    console.result(f"{corpus_name(results)}, split: {split}\n{error_table(results).text()}")
+    console.say(f"wrote {options.out / 'results.json'} and {options.out / 'errors.png'}")
+    return _finish(study, console)
+
+
+def sweep(options: argparse.Namespace, console: Console) -> int:
+    recipe, grid = recipe_of(options, options.family), grid_of(options.grid)
+    study = _study(options, console, options.out / ".stages")
+    results, best = sweep_corpus(study, recipe, grid, options.folds, options.restarts)
+    _write(options.out, results, "sweep.png")
+    write_text(options.out / "sweep.csv", sweep_csv(results))
+    save_recogniser(options.out / "best.mrhmm", study.train(best))
+    rows = []
+    for row in results["rows"]:
+        if "failure" in row:
+            console.warn(f"{row['label']} failed: {row['failure']}")
+        else:
+            criteria = (
+                f"{row['held_out_log_likelihood']:.3f}",
+                f"{row['aic']:.0f}",
+                f"{row['bic']:.0f}",
+            )
+            rows.append([row_name(row), *error_cells(row)[:3], *criteria])
+    header = "settings", "errors", "rate", "95% interval", "log-lik/frame", "AIC", "BIC"
+    title = f"{corpus_name(results)}, ranked by errors on held-out training utterances"
+    console.result(f"{title}\n{Table(header, rows).text()}")
+    console.say(f"wrote sweep.csv, sweep.png, results.json and best.mrhmm in {options.out}")
+    return _finish(study, console)

@@ -1,0 +1,180 @@
+"""Train and test several recipes on the same folds."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recognition.decoding import Listener, best_words
+from mrhmm_jax.speech.recognition.recogniser import Recogniser
+from mrhmm_jax.speech.recognition.recordings import Recording, measure
+from mrhmm_jax.speech.study.baseline import Progress
+from mrhmm_jax.speech.study.defaults import for_corpus
+from mrhmm_jax.speech.study.families import sees_the_answer, tracks_of
+from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.study.results import Outcome, Results, describe
+from mrhmm_jax.speech.study.splits import Fold
+from mrhmm_jax.speech.study.stash import Stash, fingerprint
+from mrhmm_jax.speech.study.trainer import ESTIMATED, Trainer
+
+# Anything more to be measured of a trained model, given the test recordings. It returns JSON.
+Probe = Callable[[Recogniser, Listener], Any]
+
+
+class System(NamedTuple):
+    """A row of a table, tested against the row whose label is `against`: by default, the first."""
+
+    label: str
+    recipe: Recipe
+    against: str | None = None
+    probe: Probe | None = None
+
+
+class Study:
+    """A corpus, with what its systems share: features, baselines and first passes.
+
+    With a `folder`, every finished stage is stored there, and a second run takes it up.
+    """
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        *,
+        language: str | None = None,
+        folder: Path | None = None,
+        progress: Progress = lambda message: None,
+    ) -> None:
+        self.corpus, self.language, self.progress = corpus, language, progress
+        self.failures: dict[str, InputError] = {}
+        self.digest = corpus.digest()
+        files = [path for each in corpus.utterances for path in each.tracks.values()]
+        files += [Path(language)] if language and language not in ESTIMATED else []
+        stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
+        transcripts = [(each.id, each.words) for each in corpus.utterances]
+        self.stash = Stash(folder, fingerprint([self.digest, transcripts, stamps]))
+
+    def recordings(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> dict[str, Recording]:
+        """The features that recipes of one front end need, by utterance."""
+        roles: dict[str, tuple[int, ...]] = {}
+        utterances: dict[str, Utterance] = {}
+        for role, part in enumerate(part for fold in folds for part in fold):
+            for each in part:
+                roles[each.id], utterances[each.id] = (*roles.get(each.id, ()), role), each
+        self.progress(f"features of {len(utterances)} recordings")
+        recordings, failures = measure(
+            list(utterances.values()),
+            FrontEnd(**recipes[0].front_end),
+            [track for recipe in recipes for track in tracks_of(recipe)],
+            # A speaker's test audio must not move the features on which a model is trained.
+            groups=[(each.speaker, roles[each.id]) for each in utterances.values()],
+        )
+        self.failures |= failures
+        if not recordings:
+            raise InputError(f"no recording could be read: {next(iter(failures.values()))}")
+        return {each.utterance.id: each for each in recordings}
+
+    def trainer(self, recordings: Sequence[Recording], progress: Progress) -> Trainer:
+        shared: dict[str, Any] = {"language": self.language, "stash": self.stash}
+        return Trainer(self.corpus, recordings, progress=progress, **shared)
+
+    def check_words(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> None:
+        if self.corpus.lexicon is not None and any(each.units == "phones" for each in recipes):
+            self.corpus.lexicon.respell(each.words for fold in folds for each in fold.train)
+
+    def train(self, recipe: Recipe) -> Recogniser:
+        """A recogniser from the corpus's training utterances."""
+        recipe, folds = for_corpus(recipe, self.corpus), [Fold(self.corpus.train, ())]
+        if not self.corpus.train:
+            raise InputError(f"{self.corpus.name}: has no training utterances")
+        self.check_words([recipe], folds)
+        recordings = list(self.recordings([recipe], folds).values())
+        return self.trainer(recordings, self.progress).train(recipe)
+
+    def compare(
+        self,
+        systems: Sequence[System],
+        folds: Sequence[Fold],
+        *,
+        together: bool = False,
+        tolerant: bool = False,
+    ) -> Results:
+        """`together` trains by vectorised EM. `tolerant` flags a system that fails, and goes on."""
+        systems = [each._replace(recipe=for_corpus(each.recipe, self.corpus)) for each in systems]
+        self.check_words([each.recipe for each in systems], folds)
+        outcomes: dict[str, list[Outcome]] = {each.label: [] for each in systems}
+        if len(outcomes) < len(systems):
+            raise InputError("two of the systems to compare have the same name")
+        front_ends = [FrontEnd(**each.recipe.front_end) for each in systems]
+        for front_end in dict.fromkeys(front_ends):
+            group = [
+                each for each, own in zip(systems, front_ends, strict=True) if own == front_end
+            ]
+            recordings = self.recordings([each.recipe for each in group], folds)
+            for number, fold in enumerate(folds, 1):
+                heading = f"fold {number} of {len(folds)}: " * (len(folds) > 1)
+                found = self._run_fold(group, fold, recordings, heading, together, tolerant)
+                for system, outcome in zip(group, found, strict=True):
+                    outcomes[system.label].append(outcome)
+        tested = [each for fold in folds for each in fold.test if each.id not in self.failures]
+        rows = [
+            {
+                "family": each.recipe.family,
+                "label": each.label,
+                "against": each.against or systems[0].label,
+                "sees_the_answer": sees_the_answer(each.recipe),
+                "settings": dataclasses.asdict(each.recipe),
+            }
+            for each in systems
+        ]
+        results = describe(self.corpus, tested, rows, list(outcomes.values()))
+        results["corpus"]["digest"], results["seed"] = self.digest, systems[0].recipe.seed
+        results["language"] = self.language and Path(self.language).name
+        results["unreadable"] = sorted(self.failures)
+        return results
+
+    def _run_fold(
+        self,
+        systems: Sequence[System],
+        fold: Fold,
+        recordings: Mapping[str, Recording],
+        heading: str,
+        together: bool,
+        tolerant: bool,
+    ) -> Iterator[Outcome]:
+        def progress(message: str) -> None:
+            self.progress(heading + message)
+
+        def key(system: System) -> list[Any]:
+            return [ids, dataclasses.asdict(system.recipe), self.language, bool(system.probe)]
+
+        def test(system: System) -> tuple[Any, ...]:
+            recogniser = trainer.train(system.recipe)
+            progress(f"recognising {len(listener.recordings)} utterances with {system.label}")
+            heard = zip(listener.recordings, listener.recognise(recogniser), strict=True)
+            words = {each.utterance.id: " ".join(best_words(ranking)) for each, ranking in heard}
+            details = {
+                "parameters": recogniser.model.parameter_count(),
+                "states": recogniser.model.states,
+                "mixtures": recogniser.about["settings"]["mixtures"],
+                "language_weight": recogniser.decoding.language_weight,
+                "insertion_penalty": recogniser.decoding.insertion_penalty,
+                "measured": system.probe and system.probe(recogniser, listener),
+            }
+            return words, details
+
+        train, tested = ([recordings[e.id] for e in part if e.id in recordings] for part in fold)
+        trainer, listener = self.trainer(train, progress), Listener(tested)
+        ids = fingerprint([[each.utterance.id for each in part] for part in (train, tested)])
+        if together:
+            trainer.train_together([each.recipe for each in systems if key(each) not in self.stash])
+        for system in systems:
+            try:
+                yield Outcome(*self.stash.get(key(system), partial(test, system)))
+            except InputError as error:
+                if not tolerant:
+                    raise
+                yield Outcome({}, {}, str(error))

@@ -1,0 +1,60 @@
+"""The settings that a recipe leaves open, chosen from the kind and the size of the training data."""
+
+from collections.abc import Sequence
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
+from mrhmm_jax.speech.frontend.audio import native_rate
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.study.recipe import Recipe
+
+_HIGHEST_RATE = 16000
+_RATES_SAMPLED = 64
+_FRAMES_PER_TIED_STATE = 1000
+_FRAMES_PER_GAUSSIAN = 120
+
+
+def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
+    recipe = recipe.filled(units="phones" if corpus.use_lexicon else "words")
+    phones = recipe.units == "phones"
+    if phones and corpus.lexicon is None:
+        raise InputError(f"{corpus.name}: phone models need a lexicon; give one with --lexicon")
+    parts = recipe.family.split("+")
+    if "best" in parts:
+        recipe = _best(recipe, [part for part in parts if part != "best"], corpus.isolated)
+    front_end = {} if corpus.isolated else {"deltas": 2, "normalise": "speaker"}
+    front_end |= recipe.front_end
+    if "sample_rate" not in front_end:
+        front_end["sample_rate"] = _lowest_rate(corpus.train or corpus.utterances)
+    FrontEnd(**front_end)
+    return recipe.but(front_end=front_end).filled(
+        states=3 if phones else 8,
+        silence_states=1 if corpus.isolated else 3,
+        shrinkage=100.0 if recipe.covariance == "full" else 0.0,
+    )
+
+
+def _best(recipe: Recipe, others: list[str], isolated: bool) -> Recipe:
+    parts = ["semi-tied", *["adapted"] * recipe.adaptation]
+    return recipe.but(family="+".join([*parts, *others]))
+
+
+def _lowest_rate(utterances: Sequence[Utterance]) -> int:
+    rates = [_HIGHEST_RATE]
+    for utterance in utterances[:: max(len(utterances) // _RATES_SAMPLED, 1)]:
+        try:
+            rates.append(native_rate(utterance.audio))
+        except InputError:
+            continue  # It is reported when its features are measured.
+    return min(rates)
+
+
+def for_size(recipe: Recipe, frames: int, untied_states: int) -> Recipe:
+    """Whole words get one Gaussian a state; phones as many states and Gaussians as the data fill."""
+    if recipe.units == "words":
+        return recipe.filled(tied_states=0, mixtures=1)
+    tied = frames // _FRAMES_PER_TIED_STATE // 50 * 50
+    recipe = recipe.filled(tied_states=min(tied, 2000) if tied > untied_states else 0)
+    gaussians = frames / max(recipe.tied_states or 0, untied_states) / _FRAMES_PER_GAUSSIAN
+    mixtures = max(size for size in (1, 2, 4, 8, 16) if size <= max(gaussians, 1))
+    return recipe.filled(mixtures=1 if recipe.covariance == "full" else mixtures)

@@ -1,0 +1,201 @@
+"""The named families, as steps that each start from a trained model. Steps compose with `+`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import mrhmm_jax as mr
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.speech.frontend.filter_banks import cepstral_matrix
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs
+from mrhmm_jax.speech.study.recipe import FAMILIES, Recipe
+
+Tracks = tuple[str, ...]
+
+
+class Start(NamedTuple):
+    """What a step begins with. `columns` are the aux columns of its own tracks."""
+
+    model: HMM
+    data: Sequences
+    columns: list[int]
+    recipe: Recipe
+    inventory: Inventory
+
+    def given(self, *names: str) -> dict[str, Any]:
+        values = {name: getattr(self.recipe, name) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def front_end(self) -> FrontEnd:
+        return FrontEnd(**self.recipe.front_end)
+
+    @property
+    def regressed(self) -> np.ndarray | None:
+        if self.recipe.regress == "all":
+            return None
+        if not self.front_end.deltas:
+            raise InputError("only the deltas are to regress, but the front end makes none")
+        return np.arange(len(self.model.output_units)) >= self.front_end.cepstra
+
+
+class Step(NamedTuple):
+    """`settings` names those of the recipe that `begin` reads."""
+
+    begin: Callable[[Start], HMM] = lambda start: start.model
+    tracks: Callable[[Recipe], Tracks] = lambda recipe: ()
+    settings: tuple[str, ...] = ()
+    rescores: bool = False
+
+
+def _aux_or(*default: str) -> Callable[[Recipe], Tracks]:
+    return lambda recipe: recipe.aux or default
+
+
+def _rate(recipe: Recipe) -> Tracks:
+    names = (recipe.rate,) if recipe.rate else recipe.aux or ("hyp",)
+    return tuple(ALIGNED_RATE if name in ("hyp", "oracle") else name for name in names)
+
+
+def _regression(start: Start, *, degree: int, by_phone: bool) -> HMM:
+    return mr.add_regression(
+        start.model,
+        start.data,
+        columns=start.columns,
+        regressed=start.regressed,
+        groups=start.inventory.phone_numbers() if by_phone else None,
+        **{"degree": degree, "ridge": 1.0, **start.given("degree", "ridge")},
+    )
+
+
+def _auxiliary(start: Start, dependence: Any) -> HMM:
+    options = {"ridge": 1.0, **start.given("ridge"), "regressed": start.regressed}
+    return mr.add_auxiliary(
+        start.model,
+        start.data,
+        dependence=dependence,
+        columns=start.columns,
+        **({} if dependence == "separate" else options),
+    )
+
+
+def _history(start: Start, **fixed: Any) -> HMM:
+    options = start.given("lag", "output_weight", "transition_weight", "arcs", "arc_lag", "ridge")
+    return mr.add_history(start.model, start.data, **options | fixed)
+
+
+def _modes(start: Start, **switched: bool) -> HMM:
+    modes = start.recipe.modes
+    return mr.add_modes(start.model, start.data, modes, columns=start.columns, **switched)
+
+
+def _views(recipe: Recipe) -> Tracks:
+    if recipe.jacobian == "exact":
+        return ()
+    return tuple(f"{_cepstra(recipe)}@{scale}" for scale in recipe.scales)
+
+
+def _cepstra(recipe: Recipe) -> str:
+    # Only a filter bank on the log spectrum is the matrix that Mokbel's equation 6 needs.
+    linear = "warped" in recipe.family.split("+") and recipe.jacobian == "pseudo-inverse"
+    return "log-cepstra" if linear else "cepstra"
+
+
+def _warped(start: Start) -> HMM:
+    if not (names := _views(start.recipe)):
+        return mr.add_warps(start.model, start.data)
+    matrices = None
+    if start.recipe.jacobian == "pseudo-inverse":
+        matrices = [cepstral_matrix(start.front_end, name) for name in ("log-cepstra@mel", *names)]
+    return mr.add_representations(
+        start.model,
+        start.data,
+        np.reshape(start.columns, (len(names), -1)).tolist(),
+        jacobian=start.recipe.jacobian,
+        matrices=matrices,
+        blocks=1 + start.front_end.deltas,
+    )
+
+
+def _network(start: Start) -> HMM:
+    key = jax.random.key(start.recipe.seed)
+    return mr.add_mean_network(key, start.model, start.data, columns=start.columns)
+
+
+def _variance(start: Start) -> HMM:
+    return mr.add_variance_regression(start.model, start.data, columns=start.columns)
+
+
+def _affine(start: Start) -> HMM:
+    return mr.add_affine(start.model, start.data, column=next(iter(start.columns), None))
+
+
+_LOW_BAND, _PITCH = _aux_or("low-band"), _aux_or("log-f0")
+_REGRESSION = "degree", "ridge", "regress"
+_HISTORY = "lag", "arcs", "arc_lag", "ridge"
+_MODES = "modes", "freeze_variances"
+
+STEPS = {
+    "hmm": Step(),
+    "appended": Step(),
+    "mr": Step(partial(_regression, degree=1, by_phone=False), _LOW_BAND, _REGRESSION),
+    "aux-joint": Step(partial(_auxiliary, dependence="joint"), _PITCH, _REGRESSION),
+    "aux-separate": Step(partial(_auxiliary, dependence="separate"), _PITCH),
+    "aux-independent": Step(partial(_auxiliary, dependence="independent"), _PITCH, _REGRESSION),
+    "rate-reg": Step(partial(_regression, degree=3, by_phone=True), _rate, _REGRESSION, True),
+    "conditional": Step(partial(_history, output_weight=1.0, arcs=None), settings=_HISTORY),
+    "phmm": Step(partial(_history, output_weight=1.0, transition_weight=1.0), settings=_HISTORY),
+    "sphmm": Step(_history, settings=(*_HISTORY, "output_weight", "transition_weight")),
+    "variance": Step(_variance, _LOW_BAND),
+    "network": Step(_network, _LOW_BAND),
+    "hm-mw": Step(partial(_modes, weights=True, transitions=False), _rate, _MODES, True),
+    "hm-trp": Step(partial(_modes, weights=False, transitions=True), _rate, _MODES, True),
+    "hm-hmm": Step(partial(_modes, weights=True, transitions=True), _rate, _MODES, True),
+    "warped": Step(_warped, _views, ("jacobian",)),
+    "semi-tied": Step(_affine),
+    "adapted": Step(_affine, lambda recipe: (SPEAKER,)),
+    "mmi": Step(),
+}
+
+
+def steps_of(recipe: Recipe) -> tuple[str, ...]:
+    """The family's steps, in the one order in which they are applied."""
+    named = set(recipe.family.split("+")) - {"hmm"}
+    steps = tuple(name for name in FAMILIES if name in named)
+    return steps if set(steps) - {"mmi"} else ("hmm", *steps)
+
+
+def inputs_of(recipe: Recipe, steps: tuple[str, ...]) -> Inputs:
+    reference = "log-cepstra@mel" if _cepstra(recipe) == "log-cepstra" else "cepstra"
+    appended = _LOW_BAND(recipe) if "appended" in steps else ()
+    aux = dict.fromkeys(track for name in steps for track in STEPS[name].tracks(recipe))
+    return Inputs((reference, *appended), tuple(aux))
+
+
+def tracks_of(recipe: Recipe) -> Tracks:
+    outputs, aux = inputs_of(recipe, steps_of(recipe))
+    return (*outputs, *aux)
+
+
+def sees_the_answer(recipe: Recipe) -> bool:
+    named = (recipe.rate,) if recipe.rate else recipe.aux or ()
+    return "oracle" in named and ALIGNED_RATE in tracks_of(recipe)
+
+
+def frozen_in(name: str, recipe: Recipe) -> Callable[[HMM], Any] | None:
+    if not (name.startswith("hm-") and recipe.freeze_variances):
+        return None
+
+    def covariances(model: HMM) -> list[Any]:
+        found: list[Any] = []
+        model.emission.map_gaussians(lambda mixture: found.append(mixture.covariance) or mixture)  # type: ignore[func-returns-value]
+        return found
+
+    return covariances

@@ -1,0 +1,113 @@
+"""Which utterances train and which test."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+from mrhmm_jax.errors import InputError, check_choice, check_count
+from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
+from mrhmm_jax.speech.recognition.recordings import Recording
+
+SPLITS = "official", "speakers", "within"
+
+_FOLDS = 5
+_MOST_SPEAKERS_LEFT_OUT_SINGLY = 10
+_ONE_HELD_OUT_IN = 6
+_FEWEST_UTTERANCES_TO_HOLD_OUT = 12
+
+
+class Fold(NamedTuple):
+    train: tuple[Utterance, ...]
+    test: tuple[Utterance, ...]
+
+
+def usual_split(corpus: Corpus) -> str:
+    if corpus.has_split:
+        return "official"
+    return "speakers" if corpus.has_speakers and len(corpus.speakers) > 1 else "within"
+
+
+def make_folds(
+    corpus: Corpus, split: str, folds: int | None = None, takes: int | None = None
+) -> list[Fold]:
+    """`takes` trains on only so many utterances of each transcript by each speaker.
+
+    Within speakers, the takes that this frees are tested on.
+    """
+    check_choice("the split", split, SPLITS)
+    check_count("folds", _FOLDS if folds is None else folds, least=2)
+    check_count("takes", 1 if takes is None else takes)
+    if split == "official":
+        if not corpus.has_split:
+            raise InputError(f"{corpus.name}: has no official split; use speakers or within")
+        made = [Fold(corpus.train, corpus.test)]
+    elif split == "speakers":
+        if not corpus.has_speakers or len(corpus.speakers) < 2:
+            raise InputError(
+                f"{corpus.name}: names fewer than two speakers, so none can be left out"
+            )
+        count = len(corpus.speakers)
+        count = min(folds or (count if count <= _MOST_SPEAKERS_LEFT_OUT_SINGLY else _FOLDS), count)
+        numbers = {speaker: number % count for number, speaker in enumerate(corpus.speakers)}
+        made = _rotate(corpus.utterances, [numbers[each.speaker] for each in corpus.utterances])
+    else:
+        speakers = _grouped(corpus.utterances, lambda each: corpus.has_speakers and each.speaker)
+        made = [fold for own in speakers for fold in _within(own, folds, takes)]
+    if not all(fold.train and fold.test for fold in made):
+        raise InputError(f"{corpus.name}: the {split} split leaves nothing to train or to test on")
+    return [fold._replace(train=_first_takes(fold.train, takes)) for fold in made]
+
+
+def _within(own: list[Utterance], folds: int | None, takes: int | None) -> list[Fold]:
+    train = tuple(each for each in own if each.split == "train")
+    if takes is None and (folds or len(train) in (0, len(own))):
+        # Takes of one transcript lie side by side, so they go to different folds.
+        ordered = sorted(own, key=lambda each: each.words)
+        return _rotate(ordered, [number % (folds or _FOLDS) for number in range(len(own))])
+    train = _first_takes(train or own, takes)
+    used = {each.id for each in train}
+    return [Fold(train, tuple(each for each in own if each.id not in used))]
+
+
+def _grouped(
+    utterances: Sequence[Utterance], key: Callable[[Utterance], Hashable]
+) -> list[list[Utterance]]:
+    groups = defaultdict(list)
+    for utterance in utterances:
+        groups[key(utterance)].append(utterance)
+    return list(groups.values())
+
+
+def _rotate(utterances: Sequence[Utterance], numbers: list[int]) -> list[Fold]:
+    numbered = list(zip(utterances, numbers, strict=True))
+    return [
+        Fold(
+            *(
+                tuple(each for each, n in numbered if (n == fold) == tested)
+                for tested in (False, True)
+            )
+        )
+        for fold in sorted(set(numbers))
+    ]
+
+
+def _first_takes(utterances: Sequence[Utterance], takes: int | None) -> tuple[Utterance, ...]:
+    seen, kept = Counter[Hashable](), []
+    for each in utterances:
+        kind = each.words, each.speaker != each.id and each.speaker
+        seen[kind] += 1
+        if takes is None or seen[kind] <= takes:
+            kept.append(each)
+    return tuple(kept)
+
+
+def hold_out(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:
+    """Those to fit, and about a sixth to tune on: whole speakers, if there are three or more."""
+    if len(recordings) < _FEWEST_UTTERANCES_TO_HOLD_OUT:
+        return list(recordings), []
+    units = [each.utterance.speaker for each in recordings]
+    if len(set(units)) < 3:
+        units = [each.utterance.id for each in recordings]
+    held = set(sorted(set(units))[2::_ONE_HELD_OUT_IN])
+    pairs = list(zip(recordings, units, strict=True))
+    return [each for each, unit in pairs if unit not in held], [e for e, u in pairs if u in held]

@@ -1,0 +1,158 @@
+"""Acoustic training on one set of recordings. Families share the stages that they have in common."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import mrhmm_jax as mr
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.units import Units
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.parts import replace
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.recognition.alignment import align, transcribed
+from mrhmm_jax.speech.recognition.decoding import with_aligned_rates
+from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs, Recording
+from mrhmm_jax.speech.recognition.training import quietly, reestimate
+from mrhmm_jax.speech.recognition.tying import Split, Tying
+from mrhmm_jax.speech.study.baseline import Progress, taking_over, train_baseline
+from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of
+from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
+from mrhmm_jax.speech.study.stash import Stash, fingerprint
+from mrhmm_jax.training.em import Fit
+
+Steps = tuple[str, ...]
+
+_BASELINE_SETTINGS = [each.name for each in SETTINGS if each.metadata["group"] == "baseline"]
+_CONTINUED_ITERATIONS = 2
+
+
+class Trained(NamedTuple):
+    """`log_likelihood` is that of the training data, before the last update."""
+
+    model: HMM
+    log_likelihood: float
+    skipped: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+class Stages:
+    """Stages for one baseline. With `earlier`, its models are trained on, on more recordings."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        lexicon: Lexicon,
+        recordings: Sequence[Recording],
+        stash: Stash,
+        progress: Progress,
+        earlier: "Stages | None" = None,
+    ) -> None:
+        self.recordings, self._stash, self._progress = recordings, stash, progress
+        self._recipe, self._earlier, self._reference = recipe, earlier, inputs_of(recipe, ())
+        self._transcripts = [recording.utterance.words for recording in recordings]
+        self.data = lru_cache(maxsize=2)(self._data)
+        self._key: str = fingerprint(
+            [
+                baseline_key(recipe),
+                [(each.utterance.id, each.utterance.speaker) for each in recordings],
+                list(lexicon.pronunciations.items()),
+                earlier and earlier._key,
+            ]
+        )
+        self.inventory: Inventory
+        self.baseline: HMM
+        if earlier is None:
+            self.baseline, self.inventory = self._baseline(lexicon)
+        else:
+            self.baseline, self.inventory = earlier.baseline, earlier.inventory
+
+    def _baseline(self, lexicon: Lexicon) -> tuple[HMM, Inventory]:
+        recipe = self._recipe
+        untied = Inventory.untied(lexicon, recipe.states or 1, recipe.silence_states or 0)
+
+        def make() -> tuple[HMM, list[list[Any]]]:
+            data = self._reference.read(self.recordings)
+            model, tied = train_baseline(recipe, untied, data, self._transcripts, self._progress)
+            return model, [list(split) for split in tied.tying.splits]
+
+        model, splits = self._stash.get(self._key, make)
+        tying = Tying(untied.tying.roots, tuple(Split(*split) for split in splits))
+        return model, dataclasses.replace(untied, tying=tying)
+
+    def _data(self, inputs: Inputs) -> Sequences:
+        if ALIGNED_RATE in inputs.aux and ALIGNED_RATE not in self.recordings[0].tracks:
+            plain = (self._earlier or self).trained(self._recipe, ("hmm",)).model
+            alignments = align(plain, self.data(self._reference))
+            self.recordings = with_aligned_rates(self.recordings, alignments)
+        return transcribed(inputs.read(self.recordings), self.inventory, self._transcripts)
+
+    def key(self, recipe: Recipe, steps: Steps) -> list[Any]:
+        settings = [[getattr(recipe, each) for each in STEPS[name].settings] for name in steps]
+        return [self._key, steps, settings, inputs_of(recipe, steps)]
+
+    def kept(self, key: Any, train: Callable[[], Fit]) -> Trained:
+        def make() -> tuple[Any, ...]:
+            result = train()
+            if result.failure:
+                raise InputError(result.failure)
+            return result.model, float(result.log_likelihoods[-1]), result.skipped, result.notes
+
+        return Trained(*self._stash.get(key, make))
+
+    def trained(self, recipe: Recipe, steps: Steps) -> Trained:
+        def train() -> Fit:
+            start = self._start(recipe, steps)
+            self._progress(f"training {'+'.join(steps)} on {len(self.recordings)} utterances")
+            data, frozen = self.data(inputs_of(recipe, steps)), frozen_in(steps[-1], recipe)
+            return reestimate(start, data, self._iterations, frozen=frozen)
+
+        return self.kept(self.key(recipe, steps), train)
+
+    def train_together(self, members: Sequence[tuple[Recipe, Steps]]) -> None:
+        """Run the last stage of these families as vectorised studies, one for each kind of data."""
+        from mrhmm_jax.training.ensembles import fit_many
+
+        groups: dict[Inputs, dict[str, tuple[Recipe, Steps]]] = defaultdict(dict)
+        for recipe, steps in members:
+            key = self.key(recipe, steps)
+            if key not in self._stash and frozen_in(steps[-1], recipe) is None:
+                groups[inputs_of(recipe, steps)][fingerprint(key)] = recipe, steps
+        for inputs, group in groups.items():
+            if len(group) > 1:
+                starts = [self._start(*member) for member in group.values()]
+                self._progress(f"training {len(group)} models together")
+                with quietly():
+                    results = fit_many(starts, self.data(inputs), self._iterations, None)
+                for member, result in zip(group.values(), results, strict=True):
+                    if not result.failure:
+                        self.kept(self.key(*member), lambda result=result: result)  # type: ignore[misc]
+
+    @property
+    def _iterations(self) -> int:
+        return _CONTINUED_ITERATIONS if self._earlier else self._recipe.iterations
+
+    def _start(self, recipe: Recipe, steps: Steps) -> HMM:
+        inputs = inputs_of(recipe, steps)
+        if self._earlier is not None:
+            model = self._earlier.trained(recipe, steps).model
+            with quietly():
+                return mr.adapt(model, self.data(inputs)) if SPEAKER in inputs.aux else model
+        model = self.trained(recipe, steps[:-1]).model if len(steps) > 1 else self.baseline
+        data, step = self.data(inputs), STEPS[steps[-1]]
+        if steps[-1] == "appended":
+            return taking_over(recipe, model, self.data(self._reference), data)
+        # Earlier steps' tracks come first, so their columns keep their places and their units.
+        model = replace(model, aux_units=Units.of(*data.aux_moments))
+        columns = inputs.columns(step.tracks(recipe), self.recordings[0])
+        with quietly():
+            return step.begin(Start(model, data, columns, recipe, self.inventory))
+
+
+def baseline_key(recipe: Recipe) -> str:
+    settings = [getattr(recipe, name) for name in _BASELINE_SETTINGS]
+    return fingerprint([settings, dict(recipe.front_end), inputs_of(recipe, ())])

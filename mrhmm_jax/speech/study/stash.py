@@ -1,0 +1,53 @@
+"""Finished stages of a long run, kept so that later stages, or the same run restarted, reuse them."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.storage import read_file, write_file
+
+
+def fingerprint(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+class Stash:
+    """`data` identifies what the stages are made from. With no folder, they are only remembered."""
+
+    def __init__(self, folder: Path | None = None, data: str = "") -> None:
+        self._folder, self._remembered = folder, dict[str, Any]()
+        self._version = [version("mrhmm-jax"), data] if folder else []
+
+    def __contains__(self, key: Any) -> bool:
+        name = fingerprint([self._version, key])
+        stored = self._folder is not None and (self._folder / f"{name}.stage").exists()
+        return stored or name in self._remembered
+
+    def get(self, key: Any, make: Callable[[], Any]) -> Any:
+        """`key` says all on which the value depends. The value is what a model file can hold."""
+        name = fingerprint([self._version, key])
+        if name not in self._remembered:
+            self._remembered[name] = self._stored(name, make) if self._folder else make()
+        return self._remembered[name]
+
+    def _stored(self, name: str, make: Callable[[], Any]) -> Any:
+        assert self._folder is not None
+        path = self._folder / f"{name}.stage"
+        try:
+            return read_file(path)["value"]
+        except InputError:
+            value = make()
+        write_file(path, {"value": value})
+        return value
+
+    def discard(self) -> None:
+        """Remove the stages that this run used, and the folder if that empties it."""
+        if self._folder is not None and self._folder.is_dir():
+            for name in self._remembered:
+                (self._folder / f"{name}.stage").unlink(missing_ok=True)
+            if not any(self._folder.iterdir()):
+                self._folder.rmdir()

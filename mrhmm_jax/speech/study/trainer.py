@@ -1,0 +1,193 @@
+"""From training recordings and a recipe to a recogniser."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import mrhmm_jax as mr
+from mrhmm_jax.errors import DataWarning, InputError, listed
+from mrhmm_jax.speech.corpus.corpus import Corpus
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recognition.competitors import discriminate
+from mrhmm_jax.speech.recognition.decoding import Listener
+from mrhmm_jax.speech.recognition.inventory import Inventory, whole_word_lexicon
+from mrhmm_jax.speech.recognition.language.arpa import read_arpa
+from mrhmm_jax.speech.recognition.language.estimation import estimate
+from mrhmm_jax.speech.recognition.language.model import NGramModel
+from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser
+from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
+from mrhmm_jax.speech.recognition.tuning import LIST_LENGTH, tuned
+from mrhmm_jax.speech.study.baseline import Progress
+from mrhmm_jax.speech.study.defaults import for_size
+from mrhmm_jax.speech.study.families import STEPS, inputs_of, sees_the_answer, steps_of
+from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.study.splits import hold_out
+from mrhmm_jax.speech.study.stages import Stages, Steps, baseline_key
+from mrhmm_jax.speech.study.stash import Stash, fingerprint
+
+ESTIMATED = {"unigram": 1, "bigram": 2, "trigram": 3}
+
+
+class Trainer:
+    """Recipes must have been through `for_corpus`, with the front end that made the recordings.
+
+    `language` is an ARPA file, or one of `ESTIMATED` to estimate a model from the transcripts.
+    """
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        recordings: Sequence[Recording],
+        *,
+        language: str | None = None,
+        stash: Stash | None = None,
+        progress: Progress = lambda message: None,
+    ) -> None:
+        if not recordings:
+            raise InputError(f"{corpus.name}: there is nothing to train on")
+        self._corpus, self._recordings, self._progress = corpus, recordings, progress
+        self._language = language or (
+            None if corpus.isolated else corpus.language_model or "bigram"
+        )
+        self._stash, self._stages = (
+            stash or Stash(),
+            dict[tuple[str, bool], tuple[Stages, Stages]](),
+        )
+        self._recognisers: dict[str, Recogniser] = {}
+        self._fitting, held_out = hold_out(recordings)
+        self._held_out = Listener(held_out)
+        self._language_model = cache(self._make_language_model)
+
+    def train(self, recipe: Recipe) -> Recogniser:
+        """If the language weight is tuned, the held-out speakers join the training afterwards."""
+        recipe = self._sized(recipe)
+        return self._recogniser(recipe, steps_of(recipe), final=True)
+
+    def train_together(self, recipes: Sequence[Recipe]) -> None:
+        """Prepare for `train` by vectorised EM over the recipes that share a baseline."""
+        recipes = [self._sized(recipe) for recipe in recipes]
+        for stages in dict.fromkeys(each for recipe in recipes for each in self._stages_of(recipe)):
+            own = [recipe for recipe in recipes if stages in self._stages_of(recipe)]
+            stages.train_together([(recipe, _likelihood_steps(steps_of(recipe))) for recipe in own])
+
+    def _lexicon(self, recipe: Recipe) -> Lexicon:
+        transcripts = [recording.utterance.words for recording in self._recordings]
+        lexicon = (
+            self._corpus.lexicon if recipe.units == "phones" else whole_word_lexicon(transcripts)
+        )
+        assert lexicon is not None
+        lexicon.respell(transcripts)
+        return lexicon
+
+    def _sized(self, recipe: Recipe) -> Recipe:
+        untied = Inventory.untied(
+            self._lexicon(recipe), recipe.states or 1, recipe.silence_states or 0
+        )
+        return for_size(recipe, sum(map(len, self._recordings)), untied.states)
+
+    def _tunes(self, recipe: Recipe) -> bool:
+        unset = recipe.language_weight is None and recipe.insertion_penalty is None
+        return bool(unset and self._language and self._held_out.recordings)
+
+    def _stages_of(self, recipe: Recipe) -> tuple[Stages, Stages]:
+        """Those without the held-out recordings, and those with all."""
+        key = baseline_key(recipe), self._tunes(recipe)
+        if key not in self._stages:
+            lexicon, shared = self._lexicon(recipe), (self._stash, self._progress)
+            first = Stages(recipe, lexicon, self._fitting if key[1] else self._recordings, *shared)
+            last = Stages(recipe, lexicon, self._recordings, *shared, first) if key[1] else first
+            self._stages[key] = first, last
+        return self._stages[key]
+
+    def _make_language_model(self, stages: Stages) -> NGramModel | None:
+        if self._language not in ESTIMATED:
+            return read_arpa(Path(self._language)) if self._language else None
+        lexicon = stages.inventory.lexicon
+        transcripts = lexicon.respell(each.utterance.words for each in stages.recordings)
+        return estimate(transcripts, ESTIMATED[str(self._language)], lexicon.pronunciations)
+
+    def _recogniser(self, recipe: Recipe, steps: Steps, *, final: bool) -> Recogniser:
+        stages = self._stages_of(recipe)[final]
+        rescores = recipe.rescore or any(STEPS[name].rescores for name in steps)
+        given = {name: getattr(recipe, name) for name in Decoding._fields[:4]}
+        decoding = Decoding(
+            **{name: value for name, value in given.items() if value is not None},
+            rescore=rescores,
+            oracle=sees_the_answer(recipe.but(family="+".join(steps))),
+        )
+        hides = recipe.hide and any(name.startswith("aux-") for name in steps)
+        key = [stages.key(recipe, steps), decoding, hides, str(self._language)]
+        if fingerprint(key) in self._recognisers:
+            return self._recognisers[fingerprint(key)]
+
+        trained = stages.trained(recipe, _likelihood_steps(steps))
+        if final and trained.skipped:
+            left_out = listed("utterance", trained.skipped)
+            message = f"training left out {left_out}: fewer frames than the words have states"
+            warnings.warn(message, DataWarning, stacklevel=3)
+        inputs, first_pass = inputs_of(recipe, steps), None
+        if rescores or {ALIGNED_RATE, SPEAKER} & set(inputs.aux):
+            plain = recipe.but(rescore=False)
+            first_pass = self._recogniser(plain, _one_pass_steps(recipe, steps), final=final)
+        if final and self._tunes(recipe):
+            decoding = Decoding(
+                *self._stash.get(["tuned", key], lambda: self._tuned(recipe, steps))
+            )
+        about = {
+            "settings": dataclasses.asdict(recipe.but(family="+".join(steps))),
+            "corpus": Path(self._corpus.name).name,
+            "synthetic": self._corpus.synthetic,
+            "frames": sum(map(len, stages.recordings)),
+            "log_likelihood": trained.log_likelihood,
+            "notes": trained.notes,
+        }
+        front_end, language_model = FrontEnd(**recipe.front_end), self._language_model(stages)
+        recogniser = Recogniser(
+            trained.model,
+            stages.inventory,
+            front_end,
+            inputs,
+            language_model,
+            decoding,
+            first_pass,
+            about,
+        )
+        if steps[-1] == "mmi":
+            self._progress("discriminative training")
+            start, data = recogniser, stages.data(inputs)
+            model = stages.kept(
+                ["mmi", key], lambda: discriminate(start, stages.recordings, data)
+            ).model
+            recogniser = dataclasses.replace(recogniser, model=model)
+        self._recognisers[fingerprint(key)] = _hiding(recogniser) if hides else recogniser
+        return self._recognisers[fingerprint(key)]
+
+    def _tuned(self, recipe: Recipe, steps: Steps) -> tuple[Any, ...]:
+        recogniser = self._recogniser(recipe, _likelihood_steps(steps), final=False)
+        recordings = self._held_out.recordings
+        self._progress(f"tuning the language weight on {len(recordings)} held-out utterances")
+        rankings = self._held_out.recognise(recogniser, LIST_LENGTH)
+        references = [recording.utterance.words for recording in recordings]
+        return tuple(tuned(recogniser.decoding, rankings, references))
+
+
+def _likelihood_steps(steps: Steps) -> Steps:
+    return tuple(name for name in steps if name != "mmi")
+
+
+def _one_pass_steps(recipe: Recipe, steps: Steps) -> Steps:
+    """The longest beginning of a family that can be searched with no first pass of its own."""
+    for count, name in enumerate(() if recipe.rescore else steps):
+        if STEPS[name].rescores or {ALIGNED_RATE, SPEAKER} & set(STEPS[name].tracks(recipe)):
+            return steps[:count] or ("hmm",)
+    return ("hmm",)
+
+
+def _hiding(recogniser: Recogniser) -> Recogniser:
+    model = mr.hide_auxiliary(recogniser.model)
+    inputs = recogniser.inputs if model.needs().columns else recogniser.inputs._replace(aux=())
+    return dataclasses.replace(recogniser, model=model, inputs=inputs)
