@@ -10,6 +10,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,9 +92,7 @@ def speed(sources: list[AudioFile], repeats: int) -> None:
         "Kaldi + Praat": lambda: peers(sources),
     }
     times = np.array([[seconds(run) for run in runs.values()] for _ in range(repeats)]).T
-    print(
-        f"Times faster than real time in CPU time, {len(sources)} AN4 files, {duration:.0f} s of audio"
-    )
+    print(f"Seconds of audio per CPU second, {len(sources)} AN4 files, {duration:.0f} s")
     for label, row in zip(runs, times, strict=True):
         print(
             f"  {label:24} {spread(duration / row)}, {spread(times[-1] / row, 1)} times the peers"
@@ -136,11 +135,21 @@ def known_pitch() -> None:
         print_pitch_errors(f"Praat, {group}", pairs)
 
 
+def known_rate() -> None:
+    audio = [each.audio for each in synthetic_corpus(connected=True, seed=1).utterances]
+    found = ours(audio, ["enrate", "mrate"], sample_rate=audio[0].sample_rate)
+    truth = [sound.rate(each.times).mean() for sound, each in zip(audio, found, strict=True)]
+    print(f"Correlation with the true tempo of {len(audio)} synthetic utterances")
+    for name in ("enrate", "mrate"):
+        means = [each.tracks[name].mean() for each in found]
+        print(f"  {name:24} {np.corrcoef(truth, means)[0, 1]:.2f}")
+
+
 def short_files(sources: list[AudioFile], scratch: Path) -> None:
     os.environ["MRHMM_CACHE"] = str(scratch)
     print(f"Cepstra and low band of {len(sources)} FSDD files")
-    for label in ("empty cache", "full cache"):
-        taken = seconds(lambda: ours(sources, ["cepstra", "low-band"], True, sample_rate=8000))
+    for label, cache in (("no cache", False), ("empty cache", True), ("full cache", True)):
+        taken = seconds(partial(ours, sources, ["cepstra", "low-band"], cache, sample_rate=8000))
         print(f"  {label:24} {taken:.1f} s of CPU time")
 
 
@@ -172,6 +181,7 @@ def main() -> None:
         short_files(fsdd, Path(scratch))
         agreement(an4)
         known_pitch()
+        known_rate()
         if arguments.hour:
             one_hour(an4, Path(scratch))
 

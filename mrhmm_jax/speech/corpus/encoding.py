@@ -30,6 +30,7 @@ _OTHER_SCRIPTS = [
     *("cp1251", "koi8_r", "cp866", "cp1253", "cp1255", "cp1256", "cp874"),
     *("cp932", "euc_jp", "gb18030", "big5", "cp949"),
 ]
+_KANA = re.compile(r"[\u3041-\u30ff]{2}")
 _PUNCTUATION = re.compile(
     r"[\u00a0\u2013\u2014\u2019\u2026]|(?<!\w)[\u2018“„«¿¡€£§°©]|[”“»€°®™](?!\w)"
 )
@@ -70,7 +71,7 @@ def _unmarked_wide_encoding(data: bytes) -> str | None:
         if top and not any(top) and max(plane, default=0) <= 16:
             return encoding
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) < len(head) / 50:
+    if max(even, odd) < max(len(head) / 50, 2):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
 
@@ -99,6 +100,9 @@ def _lines_beyond_ascii(data: bytes) -> list[bytes]:
 
 
 def _code_page(sample: bytes) -> str | None:
+    # Half of Shift JIS's second bytes are ASCII, so it has no long runs, but kana give it away.
+    if _first_fault(sample, "cp932") is None and _KANA.search(sample.decode("cp932")):
+        return "cp932"
     words = b" ".join(
         word for word in re.findall(rb"[A-Za-z\x80-\xff]+", sample) if not word.isascii()
     )[:20_000].rstrip()

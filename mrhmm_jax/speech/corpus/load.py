@@ -42,8 +42,8 @@ def load_corpus(name_or_path: str | os.PathLike[str]) -> Corpus:
         if not path.is_dir():
             return read_manifest(path)
         if not (path / "wav.scp").exists() and all(_is_corpus(path / part) for part in _SPLITS):
-            return Corpus(str(path), tuple(u for s in _SPLITS for u in _read_folder(path / s, s)))
-        return Corpus(str(path), tuple(_read_folder(path, None)))
+            return Corpus(str(path), _read_folders({part: path / part for part in _SPLITS}))
+        return Corpus(str(path), _read_folders({None: path}))
     except OSError as error:
         raise unreadable(Path(error.filename or path), error) from error
 
@@ -55,8 +55,15 @@ def _is_corpus(folder: Path) -> bool:
     )
 
 
-def _read_folder(folder: Path, split: Split | None) -> list[Utterance]:
-    reader = read_kaldi_folder if (folder / "wav.scp").exists() else read_word_folders
-    if utterances := reader(folder, split):
-        return utterances
-    raise InputError(f"{folder}: holds no utterances")
+def _read_folders(folders: dict[Split | None, Path]) -> tuple[Utterance, ...]:
+    utterances: list[Utterance] = []
+    spellings: dict[str, tuple[str, ...]] = {}
+    for split, folder in folders.items():
+        if (folder / "wav.scp").exists():
+            found = read_kaldi_folder(folder, split)
+        else:
+            found = read_word_folders(folder, split, spellings)
+        if not found:
+            raise InputError(f"{folder}: holds no utterances")
+        utterances += found
+    return tuple(utterances)

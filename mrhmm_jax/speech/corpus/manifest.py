@@ -8,10 +8,11 @@ from pathlib import Path, PurePosixPath
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Corpus, Label, Split, Utterance
 from mrhmm_jax.speech.corpus.labels import read_labels
-from mrhmm_jax.speech.corpus.table import DELIMITERS, column_key, find_file, read_rows
+from mrhmm_jax.speech.corpus.table import DELIMITERS, column_key, find_file, parse_number, read_rows
 from mrhmm_jax.speech.corpus.text import (
     first_few,
     line_error,
+    normalised,
     quoted,
     read_lines,
     split_words,
@@ -22,7 +23,7 @@ from mrhmm_jax.speech.frontend.sources import AudioFile
 MAX_MANIFEST_BYTES = 128 * 2**20
 
 _HEADER_WITHIN_LINES = 50
-_COLUMNS = ("audio", "text", "id", "speaker", "split", "labels")
+_COLUMNS = ("audio", "text", "id", "speaker", "split", "labels", "start", "end")
 _TRACK = "track:"
 _SPLITS: dict[str, Split] = {
     "train": "train",
@@ -53,7 +54,7 @@ def read_manifest(path: Path) -> Corpus:
         utterances.append(
             Utterance(
                 id,
-                AudioFile(named["audio"]),
+                _segment(path, number, rows[number], named["audio"]),
                 tuple(spelt[word] for word in transcripts[number]),
                 called[speakers[number]] or id,
                 _SPLITS.get(word_key(split)),
@@ -82,10 +83,8 @@ def _rows(path: Path) -> dict[int, Row]:
         if any(cells[width:]):
             cause = f"more cells than the header; quote any text that holds {delimiter!r}"
             raise line_error(path, number, cause)
-        padded = cells + [""] * len(columns)
-        rows[number] = {
-            column: cell for column, cell in zip(columns, padded, strict=False) if column
-        }
+        named = {column: cell for column, cell in zip(columns, cells, strict=False) if column}
+        rows[number] = {"audio": "", "text": ""} | named
     return rows
 
 
@@ -115,7 +114,7 @@ def _files(path: Path, rows: dict[int, Row]) -> dict[int, dict[str, Path]]:
     files: dict[int, dict[str, Path]] = {number: {} for number in rows}
     missing = []
     for number, row in rows.items():
-        if not row.get("audio") or "text" not in row:
+        if not row["audio"]:
             raise line_error(path, number, "no audio file is named")
         for column, cell in row.items():
             if cell and (column in ("audio", "labels") or column.startswith(_TRACK)):
@@ -135,9 +134,19 @@ def _ids(path: Path, rows: dict[int, Row]) -> dict[int, str]:
     lines: dict[str, int] = {}
     for number, file in audio.items():
         id = rows[number].get("id") or (file.stem if stems[file.stem] == 1 else str(file))
+        id = normalised("NFC", id)
         if lines.setdefault(id, number) != number:
             raise line_error(path, number, f"{quoted(id)} is already on line {lines[id]}")
     return {number: id for id, number in lines.items()}
+
+
+def _segment(path: Path, number: int, row: Row, audio: Path) -> AudioFile:
+    first, last = row.get("start") or "0", row.get("end", "")
+    start, end = parse_number(first), parse_number(last)
+    if start is None or start < 0 or (last and (end is None or end <= start)):
+        cause = f"start and end must be rising seconds, not {quoted(first)} and {quoted(last)}"
+        raise line_error(path, number, cause)
+    return AudioFile(audio, start, end)
 
 
 def _one_spelling(path: Path, names: Iterable[str]) -> dict[str, str]:

@@ -4,11 +4,10 @@ import hashlib
 import re
 import unicodedata
 
+from mrhmm_jax.spreadsheets import spreadsheet_text as spreadsheet_text
+
 _LONGEST_NAME_BYTES = 200
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
-_SPREADSHEET_VALUE = re.compile(
-    r"\s*([-+=@'\t\r\uff1d\uff0b\uff0d\uff20]|[.,$(]?\d|(true|false)\s*$)", re.IGNORECASE
-)
 
 
 def safe_file_name(id: str) -> str:
@@ -34,11 +33,6 @@ def safe_file_name(id: str) -> str:
     if name and len(encoded) <= _LONGEST_NAME_BYTES:
         return name
     return f"{encoded[:100].decode(errors='ignore')}+{hashlib.sha256(encoded).hexdigest()}"
-
-
-def spreadsheet_text(cell: str) -> str:
-    """The cell, behind an apostrophe if a spreadsheet would take it for a formula or a value."""
-    return f"'{cell}" if _SPREADSHEET_VALUE.match(cell) else cell
 
 
 def without_spaces(text: str) -> str:

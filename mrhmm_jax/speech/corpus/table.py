@@ -4,11 +4,10 @@ import csv
 import math
 import os
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mrhmm_jax.speech.corpus.text import line_error, split_words, word_key
+from mrhmm_jax.speech.corpus.text import line_error, normalised, split_words, word_key
 
 DELIMITERS = "\t;|,"
 
@@ -52,7 +51,7 @@ def parse_number(text: str) -> float | None:
 def find_file(written: str, folders: Sequence[Path]) -> Path | None:
     """The file that a path names from one of `folders`, on whatever system it was written."""
     slashed = written.replace("\\", "/")
-    forms = [unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")]
+    forms = [normalised("NFC", slashed), normalised("NFD", slashed)]
     for folder in folders:
         for spelling in dict.fromkeys([written, slashed, *forms]):
             # Unlike Path.is_file, this never raises for a name that is too long.

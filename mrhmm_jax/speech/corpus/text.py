@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.encoding import detect_encoding
@@ -16,6 +17,7 @@ from mrhmm_jax.speech.corpus.encoding import detect_encoding
 MAX_FILE_BYTES = 512 * 2**20
 MAX_LINE_CHARACTERS = 2**20
 
+_LONGEST_NORMALISED = 4096
 _PACKED_FORMATS = {
     b"PK\x03\x04": "a zip archive or a workbook",
     b"\xd0\xcf\x11\xe0": "an Office document",
@@ -38,12 +40,12 @@ def read_lines(
     stream = io.TextIOWrapper(io.BytesIO(data), detect_encoding(data, str(path)), newline=None)
     next_line = partial(stream.readline, MAX_LINE_CHARACTERS + 1)
     for number, raw in enumerate(iter(next_line, ""), 1):
-        # Joined files carry byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
         line = raw.rstrip("\n")
         if len(line) > MAX_LINE_CHARACTERS:
             raise line_error(path, number, f"longer than {MAX_LINE_CHARACTERS:,} characters")
         if "\0" in line:
             raise line_error(path, number, "holds a NUL byte, so this is not a text file")
+        # Joined files carry byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
         yield number, line.strip("\ufeff\x1a")
 
 
@@ -51,15 +53,19 @@ def word_key(word: str) -> str:
     """What two spellings share when they differ only in case, Unicode form or typography."""
     if word.isascii():
         return word.lower()
-    plain = unicodedata.normalize("NFKD", word.translate(_TYPOGRAPHY))
-    return unicodedata.normalize("NFKC", plain.casefold())
+    return normalised("NFKC", normalised("NFKD", word.translate(_TYPOGRAPHY)).casefold())
 
 
 def split_words(text: str) -> tuple[str, ...]:
     """The words of a line, in composed Unicode form and without invisible characters."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    return tuple(text.split())
+    if text.isascii():
+        return tuple(text.split())
+    return tuple(normalised("NFC", word) for word in text.translate(_INVISIBLE).split())
+
+
+def normalised(form: Literal["NFC", "NFD", "NFKC", "NFKD"], text: str) -> str:
+    # Putting a run of accents in order takes quadratic time, and no word or path is this long.
+    return unicodedata.normalize(form, text) if len(text) <= _LONGEST_NORMALISED else text
 
 
 def line_error(path: str | os.PathLike[str], number: int, cause: str) -> InputError:

@@ -13,7 +13,10 @@ from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines
 MAX_TRACK_BYTES = 128 * 2**20
 
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "--undefined--")
+_MISSING_WORD = re.compile(rf"(?<![^\s,;|])({'|'.join(_MISSING[1:])})(?![^\s,;|])", re.IGNORECASE)
 _TIME_COLUMN = re.compile(r"time[ _]?[(\[]?(s|secs?|seconds|(ms))?[)\]]?")
+# Not a spreadsheet's error, such as #DIV/0!
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$)")
 _COMMA_NUMBER = re.compile(r"-?\d+,\d+")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 _LONGEST_SECONDS = 1e9
@@ -33,9 +36,7 @@ def read_track_table(
     if delimiter == " ":
         lines = [(number, " ".join(line.split())) for number, line in lines]
     header, rows = _header_and_body(path, list(read_rows(path, lines, delimiter)))
-    clocks = {
-        i: m for i, cell in enumerate(header) if (m := _TIME_COLUMN.fullmatch(column_key(cell)))
-    }
+    clocks = _clocks(header)
     if clocks or len(rows) != total:
         rows = [row for row in rows if any(row[1])]
     table = _numbers(path, header, rows, delimiter)
@@ -50,12 +51,19 @@ def read_track_table(
     sound = np.abs(clock) < _LONGEST_SECONDS
     sound[1:] &= clock[1:] > clock[:-1]
     if not sound.all():
-        raise line_error(path, rows[sound.argmin()][0], "each time must be later than the last")
+        raise line_error(path, rows[sound.argmin()][0], "each time must be a number above the last")
     return clock, table[:, kept]
+
+
+def _clocks(header: list[str]) -> dict[int, re.Match[str]]:
+    matches = (_TIME_COLUMN.fullmatch(column_key(cell)) for cell in header)
+    return {column: match for column, match in enumerate(matches) if match}
 
 
 def _delimiter(path: Path, lines: list[tuple[int, str]]) -> str:
     texts = [re.sub(r'"[^"]*"', "0", line).strip(" ") for _, line in lines[:2000]]
+    # A row that begins with a missing value shows the delimiter as well as any other.
+    texts = [_MISSING_WORD.sub("0", text) for text in texts]
     numeric = [i for i, text in enumerate(texts) if re.match(r"[\s,;|]*[-+\u2212]?\.?\d", text)]
     body = [texts[index] for index in numeric]
     for delimiter in DELIMITERS.replace(",", ""):
@@ -84,7 +92,7 @@ def _header_and_body(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]
         )
 
     def is_comment(cells: list[str]) -> bool:
-        return any(cells) and cells[0].startswith("#") and not is_data(cells)
+        return any(cells) and bool(_COMMENT.match(cells[0])) and not is_data(cells)
 
     def has_number(cells: list[str]) -> bool:
         return any(parse_number(cell) is not None for cell in cells[:1])
@@ -94,12 +102,17 @@ def _header_and_body(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]
         raise InputError(f"{path}: holds no rows of numbers")
     above = [index for index in range(first) if any(rows[index][1])]
     named = [index for index in above if not is_comment(rows[index][1])]
-    header = rows[named[-1]][1] if named else []
+    timed = [index for index in named if len(rows[index][1]) > 1 and _clocks(rows[index][1])]
+    header = rows[(timed or named)[-1]][1] if named else []
     if above and not named:
         # NumPy writes its header as a comment.
         cells = [cell for cell in rows[above[-1]][1] if cell != "#"]
         header = cells if len(cells) == len(rows[first][1]) else []
     body = rows[above[-1] + 1 if above else 0 :]
+    if timed:
+        # Under the header may come a row of units, but a row with a number in it is data.
+        below = rows[timed[-1] + 1 : above[-1] + 1]
+        body = [row for row in below if any(parse_number(c) is not None for c in row[1])] + body
     return header, [(n, c) for n, c in body if not is_comment(c) and (not header or c != header)]
 
 

@@ -1,6 +1,7 @@
 """A corpus kept as one subfolder of recordings for each word."""
 
 import warnings
+from collections import Counter
 from pathlib import Path
 
 from mrhmm_jax.errors import DataWarning, InputError
@@ -11,9 +12,11 @@ from mrhmm_jax.speech.frontend.sources import AudioFile
 AUDIO_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
 
 
-def read_word_folders(folder: Path, split: Split | None = None) -> list[Utterance]:
+def read_word_folders(
+    folder: Path, split: Split | None, spellings: dict[str, tuple[str, ...]]
+) -> list[Utterance]:
+    """`spellings` collects each word's first spelling, so that train and test share it."""
     utterances, left_out = [], []
-    spellings: dict[str, tuple[str, ...]] = {}
     for entry in visible_entries(folder):
         words = split_words(entry.name)
         # A leading underscore marks what is not a word, such as _background_noise_.
@@ -21,12 +24,11 @@ def read_word_folders(folder: Path, split: Split | None = None) -> list[Utteranc
         files = _recordings(entry) if is_word else []
         if not files and (entry.is_dir() or is_audio(entry)):
             left_out.append(entry.name)
-        words = spellings.setdefault(word_key(" ".join(words)), words)
+        stems = Counter(file.with_suffix("") for file in files)
         for file in files:
+            words = spellings.setdefault(word_key(" ".join(words)), words)
             id = file.relative_to(folder.parent if split else folder).as_posix()
-            if not any(
-                file.with_suffix(s).exists() for s in AUDIO_SUFFIXES if s != file.suffix.lower()
-            ):
+            if stems[file.with_suffix("")] == 1:
                 id = id.removesuffix(file.suffix)
             utterances.append(Utterance(id, AudioFile(file.absolute()), words, id, split))
     if not split and len({utterance.words for utterance in utterances}) < 2:

@@ -30,6 +30,6 @@ def fast_size(least: int) -> int:
 
 
 def _padded(rows: np.ndarray, width: int, dtype: type) -> np.ndarray:
-    padded = np.zeros((len(rows), width), dtype)
+    padded: np.ndarray = np.zeros((len(rows), width), dtype)
     padded[:, : rows.shape[1]] = rows
     return padded

@@ -100,10 +100,10 @@ def _plain(name: str, value: object, kind: object) -> object:
         return value
     if value is None and name == "high_hz":
         return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
-        raise _refusal(name, value, "a finite number")
     if isinstance(value, Integral) and int(value).bit_length() > 63:
         raise _refusal(name, "so large", "a smaller number")
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise _refusal(name, value, "a finite number")
     number = float(value)
     if kind is int and not number.is_integer():
         raise _refusal(name, value, "a whole number")
