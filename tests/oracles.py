@@ -51,6 +51,17 @@ def enumerate_paths(initial, arcs, scores, final=None):
     return Enumeration(total, posteriors, counts, path, best)
 
 
+def looped_posteriors(initial, arcs, scores, final):
+    """Forward-backward as the textbook has it, for sequences too long to enumerate."""
+    arcs = np.broadcast_to(arcs, (len(scores) - 1, *np.shape(arcs)[-2:]))
+    forward, backward = [initial + scores[0]], [final]
+    for time in range(1, len(scores)):
+        forward.append(np.logaddexp.reduce(forward[-1][:, None] + arcs[time - 1]) + scores[time])
+        backward.append(np.logaddexp.reduce(arcs[-time] + scores[-time] + backward[-1], 1))
+    total = np.logaddexp.reduce(forward[-1] + final)
+    return total, np.exp(np.array(forward) + backward[::-1] - total)
+
+
 def log_softmax(values, axis=-1):
     values = np.asarray(values, np.float64)
     return values - np.logaddexp.reduce(values, axis, keepdims=True)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 
 import mrhmm_jax as mr
-from tests.oracles import all_paths, dense_arcs, enumerate_paths
+from tests.oracles import all_paths, dense_arcs, enumerate_paths, looped_posteriors
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -166,17 +166,6 @@ def test_the_oracles_own_reading_of_a_topology():
         assert_array_equal(dense_arcs(topology_of(kind), arcs), as_dense(kind, *chain)[1])
 
 
-def looped(initial, arcs, scores, final):
-    """Forward-backward as the textbook has it, for sequences too long to enumerate."""
-    arcs = np.broadcast_to(arcs, (len(scores) - 1, *np.shape(arcs)[-2:]))
-    forward, backward = [initial + scores[0]], [final]
-    for time in range(1, len(scores)):
-        forward.append(np.logaddexp.reduce(forward[-1][:, None] + arcs[time - 1]) + scores[time])
-        backward.append(np.logaddexp.reduce(arcs[-time] + scores[-time] + backward[-1], 1))
-    total = np.logaddexp.reduce(forward[-1] + final)
-    return total, np.exp(np.array(forward) + backward[::-1] - total)
-
-
 @pytest.mark.parametrize("varying", [False, True])
 def test_the_blocked_scan_is_exact_with_structural_zeros(varying):
     random, time = np.random.default_rng(1), 2300
@@ -190,7 +179,7 @@ def test_the_blocked_scan_is_exact_with_structural_zeros(varying):
         if pattern is patterns[-1]:
             assert found.log_likelihood == -np.inf and not np.any(found.posteriors)
             continue
-        total, posteriors = looped(
+        total, posteriors = looped_posteriors(
             first, arcs[: length - 1] if varying else arcs, scores[:length], last
         )
         assert_allclose(found.log_likelihood, total, 1e-11)

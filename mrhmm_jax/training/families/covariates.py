@@ -23,7 +23,7 @@ def add_covariate_transitions(
 
     Args:
         columns: The aux columns that drive the arcs; all by default.
-        ridge: The precision of a Gaussian prior on each slope, per standard deviation of its column.
+        ridge: The precision of a Gaussian prior on the slopes of the standardised columns.
     """
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)
     check_number("ridge", ridge)
