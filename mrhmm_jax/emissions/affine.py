@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.affine_statistics import AffineStatistics, pull, quadratic, quadratics
-from mrhmm_jax.emissions.affine_updates import global_change, speaker_maps
+from mrhmm_jax.emissions.affine_updates import carried_terms, global_change, speaker_maps
 from mrhmm_jax.emissions.base import Emission, Posteriors, Scores, by_mode
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
@@ -131,24 +131,23 @@ class SolvedAffineWarp(AffineWarp):
     def _own_statistics(self, frames: Frames, warped: Frames, posteriors: Posteriors) -> Any:
         weights = by_mode(posteriors).sum((0, 1))
         if self.speakers is None:
-            gradient, precision, carried = pull(self.emission, warped, posteriors, True)
-            own = quadratic(gradient, precision, warped.outputs.T)
-            return AffineStatistics(weights.sum()[None], own, carried)
+            own = quadratic(pull(self.emission, warped, posteriors), warped.outputs.T)
+            return AffineStatistics(weights.sum()[None], own)
         inner = self.emission
         if isinstance(inner, AffineWarp):
             inner, warped = inner.emission, inner.warped(warped)
         warps, owners = len(self.matrices), self.speakers.of(frames)
         inputs = jnp.concatenate([frames.outputs.T, jnp.ones_like(weights)[None]])
         owners = jnp.where(weights > 0, owners, warps)
-        own = quadratics(pull(inner, warped, posteriors, False), inputs, owners, warps)
-        return AffineStatistics(jax.ops.segment_sum(weights, owners, warps), own, None)
+        own = quadratics(pull(inner, warped, posteriors), inputs, owners, warps)
+        return AffineStatistics(jax.ops.segment_sum(weights, owners, warps), own)
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
         warped = self.warped(frames)
-        return (
-            _or_zeros(self.turn == 0, lambda: self._own_statistics(frames, warped, posteriors)),
-            _or_zeros(self.turn != 0, lambda: self.emission.statistics(warped, posteriors)),
-        )
+        own = _or_zeros(self.turn == 0, lambda: self._own_statistics(frames, warped, posteriors))
+        if self.speakers is None:
+            return own, self.emission.statistics(warped, posteriors)
+        return own, _or_zeros(self.turn != 0, lambda: self.emission.statistics(warped, posteriors))
 
     def update(self, statistics: Any, frozen: Self) -> Self:
         own, inner = statistics
@@ -156,10 +155,9 @@ class SolvedAffineWarp(AffineWarp):
         def own_turn() -> Self:
             if frozen.matrices:
                 return self
-            if self.speakers is not None:
-                return self.adapted(own)
-            held = any(each.means or each.coefficients for each in gaussians(frozen.emission))
-            return self._semi_tied(own, carries_means=not held)
+            if self.speakers is None:
+                return self._semi_tied(own, inner, frozen.emission)
+            return self.adapted(own)
 
         def inner_turn() -> Self:
             return replace(self, emission=self.emission.update(inner, frozen.emission))
@@ -173,16 +171,17 @@ class SolvedAffineWarp(AffineWarp):
         matrices = speaker_maps(self.maps(), statistics, self.free, basis, self.prior)
         return replace(self, matrices=matrices)
 
-    def _semi_tied(self, statistics: AffineStatistics, carries_means: bool) -> Self:
+    def _semi_tied(self, own: AffineStatistics, inner: Any, frozen: Emission) -> Self:
         """Means that stayed behind would hold the warp back, so much that EM would barely move."""
-        matrix, mixtures = self.maps()[0], gaussians(self.emission) * carries_means
-        change = global_change(matrix[:, :-1], statistics, self.free[:, :-1], mixtures, self.prior)
+        held = any(each.means or each.coefficients for each in gaussians(frozen))
+        matrix, terms = self.maps()[0], [] if held else carried_terms(self.emission, inner, frozen)
+        change = global_change(matrix[:, :-1], own, self.free[:, :-1], terms, self.prior)
 
         def carried(mixture: GaussianMixture) -> GaussianMixture:
             moved = einsum("de,scei->scdi", change, mixture.components().regression)
             return replace(mixture, means=moved[..., 0], coefficients=moved[..., 1:])
 
-        emission = self.emission.map_gaussians(carried) if carries_means else self.emission
+        emission = self.emission if held else self.emission.map_gaussians(carried)
         return replace(self, emission=emission, matrices=matmul(change, matrix)[None])
 
     def notes(self, statistics: Any) -> list[str]:

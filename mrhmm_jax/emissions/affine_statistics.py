@@ -4,10 +4,10 @@ The sums over states and components are taken first, which leaves a gradient and
 each frame and output. The outer products then cost the same however many states there are.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from mrhmm_jax.emissions.covariances import Covariance, Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.tiles import score_in_tiles
 from mrhmm_jax.emissions.wrapper import outermost, recast
-from mrhmm_jax.numerics import add_trees, branch, einsum, matmul
+from mrhmm_jax.numerics import add_trees, branch, matmul
 
 _RUN_FRAMES = 128
 
@@ -39,19 +39,13 @@ class Quadratic(NamedTuple):
 class AffineStatistics(NamedTuple):
     counts: Float[Array, " warps"]
     own: Quadratic
-    carried: Quadratic | None
 
 
 class Pull(NamedTuple):
-    """How the mixtures draw each frame's outputs, and what changes if their means move as well."""
+    """How the mixtures draw each frame's outputs towards their means."""
 
     gradient: Float[Array, "dim frames"]
     precision: Float[Array, "dim frames"]
-    carried: Quadratic | None
-
-
-def triangle(matrices: Float[Array, "*many n n"]) -> Float[Array, "*many pairs"]:
-    return jnp.concatenate([matrices[..., row, row:] for row in range(matrices.shape[-1])], -1)
 
 
 def symmetric(pairs: Float[Array, "*many pairs"], size: int) -> Float[Array, "*many size size"]:
@@ -91,8 +85,6 @@ def _tapped(score: Callable[[Any, Any], ByMode]) -> Callable[[Any, Any], ByMode]
 class _Probe(GaussianMixture):
     """Stands in for a mixture, to learn which frames and weights the emissions above give it."""
 
-    carries_means: bool = eqx.field(static=True, default=False)
-
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
         components, points = self.components(), self.points(frames)
         precisions = _precision_bound(self.covariance)
@@ -115,38 +107,18 @@ class _Probe(GaussianMixture):
                 self.log_weights.size,
             ),
         )
-        carried = self._carried(frames, posteriors) if self.carries_means else None
-        return Pull(gradient, precision, carried)
-
-    def _carried(self, frames: Frames, posteriors: Posteriors) -> Quadratic:
-        """What turns the sums of products of outputs into those of residuals."""
-        moments, regression = super().statistics(frames, posteriors), self.components().regression
-        precisions = self.covariance.precision_diagonal()
-        residual = self.covariance.colour(moments.residual_input)
-        explained = einsum(
-            "sci,scjk->ijk",
-            precisions,
-            matmul(2 * residual + matmul(regression, moments.input_input), regression.mT),
-        )
-        gradient = einsum("scdi,scei->de", precisions[..., None] * residual, regression)
-        return Quadratic(gradient, -triangle(explained + explained.mT) / 2)
+        return Pull(gradient, precision)
 
 
-def pull(emission: Emission, frames: Frames, posteriors: Posteriors, carries_means: bool) -> Pull:
-    probed = emission.map_gaussians(lambda each: recast(each, _Probe, carries_means=carries_means))
-    total, *others = outermost(Pull, probed.statistics(frames, posteriors))
-    for other in others:
-        total = add_trees(total, other)
-    return total
+def pull(emission: Emission, frames: Frames, posteriors: Posteriors) -> Pull:
+    probed = emission.map_gaussians(lambda mixture: recast(mixture, _Probe))
+    return functools.reduce(add_trees, outermost(Pull, probed.statistics(frames, posteriors)))
 
 
-def quadratic(
-    gradient: Float[Array, "dim frames"],
-    precision: Float[Array, "dim frames"],
-    inputs: Float[Array, "inputs frames"],
-) -> Quadratic:
-    products = jnp.concatenate([inputs[row : row + 1] * inputs[row:] for row in range(len(inputs))])
-    return Quadratic(matmul(gradient, inputs.T), matmul(precision, products.T))
+def quadratic(pulled: Pull, inputs: Float[Array, "inputs frames"]) -> Quadratic:
+    rows, columns = np.triu_indices(len(inputs))
+    products = inputs[rows] * inputs[columns]
+    return Quadratic(matmul(pulled.gradient, inputs.T), matmul(pulled.precision, products.T))
 
 
 def quadratics(
@@ -161,7 +133,8 @@ def quadratics(
     def of_run(start: Array) -> tuple[Quadratic, Array]:
         own = jax.lax.dynamic_slice_in_dim(owners, start, _RUN_FRAMES) == owners[start]
         run = jnp.where(own[:, None], jax.lax.dynamic_slice_in_dim(rows, start, _RUN_FRAMES), 0.0)
-        return quadratic(*jnp.split(run.T, [dim, 2 * dim])), own.sum(dtype=start.dtype)
+        gradient, precision, inputs = jnp.split(run.T, [dim, 2 * dim])
+        return quadratic(Pull(gradient, precision), inputs), own.sum(dtype=start.dtype)
 
     def add_run(state: tuple[Array, Quadratic]) -> tuple[Array, Quadratic]:
         start, totals = state

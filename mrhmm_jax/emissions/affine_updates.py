@@ -3,14 +3,17 @@
 With the other rows fixed the determinant is linear in one row, so that row has a closed form.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mrhmm_jax.emissions.affine_statistics import AffineStatistics, symmetric
+from mrhmm_jax.emissions.base import Emission
+from mrhmm_jax.emissions.components import Moments
 from mrhmm_jax.emissions.gaussian import UNVISITED, GaussianMixture
+from mrhmm_jax.emissions.wrapper import outermost, recast
 from mrhmm_jax.numerics import branch, einsum, matmul
 
 _SPEAKER_SWEEPS = 10
@@ -94,27 +97,50 @@ def speaker_maps(
     return jax.lax.map(solve, (maps, statistics.counts, statistics.own))
 
 
+class Carried(NamedTuple):
+    """What a mixture adds to the problem for a global warp, if its means move with the frames."""
+
+    gradient: Float[Array, "dim dim"]
+    curvature: Float[Array, "dim dim dim"]
+    free: Bool[Array, "dim dim"] | bool
+
+
+class _Carrier(GaussianMixture):
+    """Stands in for a mixture, to be handed its statistics by the emissions above."""
+
+    def update(self, statistics: Moments, frozen: Any) -> Any:
+        regression, precisions = self.components().regression, self.covariance.precision_diagonal()
+        residual = self.covariance.colour(statistics.residual_input)
+        ridge = self.priors.ridge * regression.at[..., 0].set(0)
+        # This turns the sums of products of outputs into those of residuals, and adds the ridge.
+        explained = 2 * residual + matmul(regression, statistics.input_input) - ridge
+        curvature = einsum("sci,scjk->ijk", precisions, matmul(explained, regression.mT))
+        return Carried(
+            einsum("scdi,scei->de", precisions[..., None] * (residual - ridge), regression),
+            -(curvature + curvature.mT) / 2,
+            self.regressed is None or self.regressed[:, None] == self.regressed[None],
+        )
+
+
+def carried_terms(emission: Emission, statistics: Any, frozen: Emission) -> list[Carried]:
+    carriers = emission.map_gaussians(lambda mixture: recast(mixture, _Carrier))
+    return outermost(Carried, carriers.update(statistics, frozen))
+
+
 def global_change(
     matrix: Float[Array, "dim dim"],
     statistics: AffineStatistics,
     free: Bool[Array, "dim dim"],
-    carried: list[GaussianMixture],
+    carried: list[Carried],
     prior: Float[Array, ""],
 ) -> Float[Array, "dim dim"]:
-    """The best M with which to multiply both `matrix` and the means of the `carried` mixtures."""
+    """The best M with which to multiply `matrix`, and the means that are `carried` along."""
     dim, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     gradient = statistics.own.gradient - prior * matmul(matrix - identity, matrix.T)
     curvature = _damped(symmetric(statistics.own.curvature, dim))
     curvature += prior * matmul(matrix, matrix.T)[None]
-    if carried and statistics.carried is not None:
-        gradient += statistics.carried.gradient
-        curvature += symmetric(statistics.carried.curvature, dim)
-    for mixture in carried:
-        slopes = mixture.components().regression[..., 1:]
-        weights = mixture.priors.ridge * mixture.covariance.precision_diagonal()
-        ridge = einsum("sci,scjk->ijk", weights, matmul(slopes, slopes.mT))
-        gradient, curvature = gradient - jnp.diagonal(ridge).T, curvature + ridge
-        if mixture.regressed is not None:
-            free &= mixture.regressed[:, None] == mixture.regressed[None]
+    for term in carried:
+        gradient, curvature = gradient + term.gradient, curvature + term.curvature
+        free &= term.free
     count, no_prior = jnp.maximum(statistics.counts[0], UNVISITED), jnp.zeros_like(prior)
     return best_map(identity, gradient, curvature, count, free, identity, no_prior, _GLOBAL_SWEEPS)
