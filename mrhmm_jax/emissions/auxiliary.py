@@ -30,6 +30,7 @@ from mrhmm_jax.emissions.hidden_regressors import (
     residual_scores,
 )
 from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
+from mrhmm_jax.errors import InputError
 from mrhmm_jax.numerics import branch
 from mrhmm_jax.parts import Needs, replace
 
@@ -62,13 +63,16 @@ class AuxiliaryMixture(Emission):
             needs = dataclasses.replace(
                 needs, columns=needs.columns - own, complete_columns=needs.complete_columns - own
             )
+        elif self.hidden:
+            name = type(self.conditional).__name__
+            raise InputError(f"auxiliary variables cannot be integrated out of a {name}")
         return needs if self.hidden else needs | Needs(columns=own, modelled_columns=self.columns)
 
     def map_gaussians(self, change: Callable[[Any], Any]) -> Emission:
         return replace(self, conditional=self.conditional.map_gaussians(change))
 
     def _integrates(self, frames: Frames) -> bool:
-        return (self.hidden or frames.aux_gaps) and self.regresses and self.can_hide
+        return self.hidden or (frames.aux_gaps and self.regresses and self.can_hide)
 
     def _emitted(self, frames: Frames) -> Frames:
         shared = len(self.auxiliary.means) == 1

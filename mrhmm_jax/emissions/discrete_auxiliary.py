@@ -15,22 +15,22 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.base import Emission, Posteriors, Scores, as_scores, by_mode
-from mrhmm_jax.emissions.components import Moments
-from mrhmm_jax.emissions.gaussian import GaussianMixture
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.numerics import log_normalise, log_proportions, log_sum, shares, sum_to
 from mrhmm_jax.parts import Needs, replace, setting
 
+LogWeights = Float[Array, "states modes components"]
 
-class ValueMoments(NamedTuple):
-    counts: Float[Array, "values #states"]
-    moments: Moments  # With a leading axis of values.
+
+class ValueStatistics(NamedTuple):
+    counts: Float[Array, "values states modes"]
+    mixtures: tuple[Any, ...]
 
 
 class DiscreteAuxiliary(Emission):
     """Value l stands for `lower[l] <= a < upper[l]`. Any other number has probability zero."""
 
-    mixtures: tuple[GaussianMixture, ...]
+    mixtures: tuple[Emission, ...]
     log_probabilities: Float[Array, "values #states"]
     lower: Float[Array, " values"] = setting()
     upper: Float[Array, " values"] = setting()
@@ -42,19 +42,13 @@ class DiscreteAuxiliary(Emission):
         return self.mixtures[0].needs() | Needs(columns=own)
 
     def map_gaussians(self, change: Callable[[Any], Any]) -> Emission:
-        mixtures = tuple(change(mixture) for mixture in self.mixtures)
-        if not isinstance(mixtures[0], GaussianMixture):
-            raise InputError(
-                f"a discrete auxiliary variable cannot choose among {type(mixtures[0]).__name__} "
-                "emissions; add it last"
-            )
-        return replace(self, mixtures=mixtures)
+        return replace(self, mixtures=tuple(each.map_gaussians(change) for each in self.mixtures))
 
-    def _stacked(self) -> GaussianMixture:
-        stacked = _stack(self.mixtures)
-        # Their mean keeps the weights shared under gradient training too.
-        shared = jnp.broadcast_to(stacked.log_weights.mean(0), stacked.log_weights.shape)
-        return replace(stacked, log_weights=shared)
+    def _log_weights(self) -> list[LogWeights]:
+        return [mixture.log_weights for mixture in gaussians(self)]
+
+    def _sharing(self, log_weights: LogWeights) -> Any:
+        return self.map_gaussians(lambda mixture: replace(mixture, log_weights=log_weights))
 
     def _possible(self, frames: Frames) -> Bool[Array, "values frames"]:
         if self.hidden:
@@ -63,32 +57,34 @@ class DiscreteAuxiliary(Emission):
         return jnp.isnan(aux) | ((self.lower[:, None] <= aux) & (aux < self.upper[:, None]))
 
     def _joint(self, frames: Frames) -> Float[Array, "values states modes frames"]:
-        scores = jax.vmap(lambda mixture: by_mode(mixture.scores(frames)))(self._stacked())
+        # Their mean keeps the weights shared under gradient training too.
+        tied = self._sharing(jnp.stack(own).mean(0)) if (own := self._log_weights()) else self
+        scores = jnp.stack([by_mode(mixture.scores(frames)) for mixture in tied.mixtures])
         scores += log_normalise(self.log_probabilities)[..., None, None]
         return jnp.where(self._possible(frames)[:, None, None], scores, -jnp.inf)
 
     def scores(self, frames: Frames) -> Scores:
         return as_scores(log_sum(self._joint(frames)))
 
-    def statistics(self, frames: Frames, posteriors: Posteriors) -> ValueMoments:
+    def statistics(self, frames: Frames, posteriors: Posteriors) -> ValueStatistics:
         if self.hidden or frames.aux_gaps:
             weights = shares(self._joint(frames)) * by_mode(posteriors)[None]
         else:
             weights = jnp.where(self._possible(frames)[:, None, None], by_mode(posteriors)[None], 0)
-        moments = jax.vmap(lambda mixture, own: mixture.statistics(frames, as_scores(own)))(
-            self._stacked(), weights
-        )
-        return ValueMoments(sum_to(weights.sum((2, 3)), self.log_probabilities.shape), moments)
+        pairs = zip(self.mixtures, weights, strict=True)
+        own = tuple(mixture.statistics(frames, as_scores(share)) for mixture, share in pairs)
+        return ValueStatistics(weights.sum(-1), own)
 
-    def update(self, statistics: ValueMoments, frozen: Self) -> Self:
-        counts = statistics.moments.counts.sum(0)
-        shared = log_proportions(counts.T, self._stacked().log_weights[0].T).T
-        mixtures = tuple(
-            replace(old.update(_pick(statistics.moments, value), fixed), log_weights=shared)
-            for value, (old, fixed) in enumerate(zip(self.mixtures, frozen.mixtures, strict=True))
+    def update(self, statistics: ValueStatistics, frozen: Self) -> Self:
+        given = zip(self.mixtures, statistics.mixtures, frozen.mixtures, strict=True)
+        by_value = sum_to(statistics.counts.sum(-1), self.log_probabilities.shape)
+        updated = replace(
+            self,
+            mixtures=tuple(mixture.update(own, fixed) for mixture, own, fixed in given),
+            log_probabilities=log_proportions(by_value, self.log_probabilities),
         )
-        log_probabilities = log_proportions(statistics.counts, self.log_probabilities)
-        return replace(self, mixtures=mixtures, log_probabilities=log_probabilities)
+        counts = statistics.counts[..., None] * jnp.exp(jnp.stack(updated._log_weights()))
+        return updated._sharing(log_proportions(counts.sum(0).T, self._log_weights()[0].T).T)
 
     def sample(
         self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]
@@ -96,26 +92,19 @@ class DiscreteAuxiliary(Emission):
         value_key, output_key = jax.random.split(key)
         chances = self.log_probabilities[:, jnp.minimum(state, self.log_probabilities.shape[1] - 1)]
         chances = jnp.where(self._possible(frame)[:, 0], chances, -jnp.inf)
-        chosen = _pick(self._stacked(), jax.random.categorical(value_key, chances))
-        return chosen.sample(output_key, frame, state, mode)
+        value = jax.random.categorical(value_key, chances)
+        chosen = jax.tree.map(lambda *leaves: jnp.stack(leaves)[value], *self.mixtures)
+        drawn = chosen.sample(output_key, frame, state, mode)
+        return drawn.showing(jnp.where(chances.max() > -jnp.inf, drawn.outputs, jnp.nan))
 
-    def notes(self, statistics: ValueMoments) -> list[str]:
+    def notes(self, statistics: ValueStatistics) -> list[str]:
         return [
             f"for aux value {value}, {note}"
             for value, mixture in enumerate(self.mixtures)
-            for note in mixture.notes(_pick(statistics.moments, value))
+            for note in mixture.notes(statistics.mixtures[value])
         ]
 
     def parameter_count(self) -> int:
-        first, values = self.mixtures[0], len(self.mixtures)
-        weights = first.log_weights[..., 1:].size
-        own = (values - 1) * self.log_probabilities.shape[1]
-        return weights + values * (first.parameter_count() - weights) + own
-
-
-def _stack(trees: tuple[Any, ...]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
-def _pick(stacked: Any, index: int | Int[Array, ""]) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], stacked)
+        copies, weights = len(self.mixtures) - 1, self._log_weights()[0][..., 1:].size
+        own = copies * (self.log_probabilities.shape[1] - weights)
+        return own + sum(mixture.parameter_count() for mixture in self.mixtures)

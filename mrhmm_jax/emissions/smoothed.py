@@ -33,7 +33,7 @@ class SmoothedStatistics(NamedTuple):
 
 
 class SmoothedEmission(Emission):
-    """`weight` scales the prior of `conditional` too, which so counts in frames at any weight."""
+    """`conditional` is `plain` with the earlier frame among its regressors."""
 
     conditional: Emission
     plain: Emission
@@ -65,10 +65,10 @@ class SmoothedEmission(Emission):
         return as_scores(term(self.conditional, share) + term(self.plain, 1 - share))
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> SmoothedStatistics:
-        weights, has_history = by_mode(posteriors), (frames.position >= self.lag)[None, None]
+        weights, share = by_mode(posteriors), self._share(frames)
         return SmoothedStatistics(
-            self.conditional.statistics(frames, as_scores(jnp.where(has_history, weights, 0.0))),
-            self.plain.statistics(frames, as_scores(weights * (1 - self._share(frames)))),
+            self.conditional.statistics(frames, as_scores(weights * share)),
+            self.plain.statistics(frames, as_scores(weights * (1 - share))),
         )
 
     def update(self, statistics: SmoothedStatistics, frozen: Self) -> Self:
@@ -77,9 +77,6 @@ class SmoothedEmission(Emission):
             conditional=self.conditional.update(statistics.conditional, frozen.conditional),
             plain=self.plain.update(statistics.plain, frozen.plain),
         )
-
-    def log_prior(self) -> Float[Array, ""]:
-        return self.weight * self.conditional.log_prior() + self.plain.log_prior()
 
     def sample(
         self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]

@@ -1,43 +1,26 @@
 """What the families that add Gaussians of their own to a trained model have in common."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
+from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float
 from mrhmm_jax.training.families.regression import chosen_columns
 from mrhmm_jax.training.starts import covariance_of
 
-Kind = TypeVar("Kind")
-
 _FLOOR_WITHOUT_GAUSSIANS = 1e-6
-
-
-def parts_of(tree: Any, kind: type[Kind]) -> list[Kind]:
-    """The outermost parts of one class."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
-    return [part for part in leaves if isinstance(part, kind)]
-
-
-def map_parts(tree: Any, kind: type[Kind], change: Callable[[Kind], Any]) -> Any:
-    return jax.tree.map(
-        lambda part: change(part) if isinstance(part, kind) else part,
-        tree,
-        is_leaf=lambda part: isinstance(part, kind),
-    )
 
 
 def unit_gaussians(model: HMM, rows: int, dim: int) -> GaussianMixture:
     """Standard normal densities, with the floor, shrinkage and kind of covariance of the model."""
     floor, shrinkage, kind = as_float(_FLOOR_WITHOUT_GAUSSIANS), as_float(0.0), "diag"
-    for mixture in parts_of(model.emission, GaussianMixture)[:1]:
+    for mixture in gaussians(model.emission)[:1]:
         floor, shrinkage = mixture.priors.variance_floor, mixture.priors.shrinkage
         kind = "full" if isinstance(mixture.covariance, Full) and dim > 1 else "diag"
     return GaussianMixture(

@@ -12,14 +12,13 @@ from mrhmm_jax.emissions.auxiliary import AuxiliaryMixture
 from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.discrete_auxiliary import DiscreteAuxiliary
 from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.emissions.wrapper import gaussians, map_outermost, outermost
 from mrhmm_jax.errors import InputError, check_choice, check_count
-from mrhmm_jax.model.checks import check_data
+from mrhmm_jax.model.checks import check_data, check_is_model
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, replace
 from mrhmm_jax.training.families.additions import (
     columns_to_model,
-    map_parts,
-    parts_of,
     unit_gaussians,
 )
 from mrhmm_jax.training.families.regression import (
@@ -76,10 +75,10 @@ def add_auxiliary(
     check_choice("dependence", dependence, ("joint", "separate", "independent"))
     model = reading_aux(model, data)
     chosen = columns_to_model(model, data, columns)
-    if parts_of(model.emission, AuxiliaryMixture):
+    if outermost(AuxiliaryMixture, model):
         raise InputError("this model already has auxiliary variables; add all of them at once")
     adds_slopes = dependence != "separate" and not any(
-        mixture.columns for mixture in parts_of(model.emission, GaussianMixture)
+        mixture.columns for mixture in gaussians(model.emission)
     )
     if adds_slopes:
         # A regression alone refuses NaN, so it is shown one frame with none.
@@ -127,6 +126,8 @@ def add_discrete_auxiliary(
     check_count("column", column, least=0)
     model = reading_aux(model, data)
     (column,) = columns_to_model(model, data, [column])
+    if outermost(DiscreteAuxiliary, model):
+        raise InputError("this model already has a discrete variable; code both in one column")
     centre, spread = model.aux_units.centre[column], model.aux_units.spread[column]
     track = data.all_aux[:, column].astype(np.float64)
     seen = track[~np.isnan(track)]
@@ -176,17 +177,14 @@ def _quantile_bins(seen: Float[np.ndarray, " frames"], bins: int) -> Bounds:
 
 def hide_auxiliary(model: HMM) -> HMM:
     """The marginal model of the outputs, which reads none of its auxiliary variables."""
-    if not isinstance(model, HMM):
-        raise InputError(f"the model must be an HMM, not a {type(model).__name__}")
-    if not (parts_of(model, AuxiliaryMixture) or parts_of(model, DiscreteAuxiliary)):
+    check_is_model(model)
+    if not (outermost(AuxiliaryMixture, model) or outermost(DiscreteAuxiliary, model)):
         raise InputError("this model has no auxiliary variable to hide; see `add_auxiliary`")
 
     def hidden(part: AuxiliaryMixture) -> Emission:
-        if not part.can_hide:
-            raise InputError(
-                f"auxiliary variables cannot be integrated out of {type(part.conditional).__name__}"
-            )
         return replace(part, hidden=True) if part.regresses else part.conditional
 
-    model = map_parts(model, AuxiliaryMixture, hidden)
-    return map_parts(model, DiscreteAuxiliary, lambda part: replace(part, hidden=True))
+    model = map_outermost(AuxiliaryMixture, hidden, model)
+    model = map_outermost(DiscreteAuxiliary, lambda part: replace(part, hidden=True), model)
+    model.needs()  # Refuses a model whose means are not linear in what is hidden.
+    return model

@@ -1,7 +1,7 @@
 """The hidden-mode HMM (Shinozaki 2003)."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,13 +9,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.emissions.wrapper import map_outermost, outermost
 from mrhmm_jax.errors import DataWarning, InputError, check_count
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, replace
 from mrhmm_jax.training.families.additions import (
     columns_to_model,
-    map_parts,
-    parts_of,
     unit_gaussians,
 )
 from mrhmm_jax.training.families.regression import (
@@ -25,6 +24,7 @@ from mrhmm_jax.training.families.regression import (
     reading_aux,
 )
 from mrhmm_jax.training.starts import fit_gaussians
+from mrhmm_jax.transitions.covariates import CovariateTransitions
 from mrhmm_jax.transitions.fixed import FixedTransitions
 from mrhmm_jax.transitions.modes import ModeChain
 
@@ -70,17 +70,19 @@ def add_modes(
         raise InputError("this model already has hidden modes")
     chosen = columns_to_model(model, data, columns)
 
-    def copied(part: Any, axis: int) -> Any:
-        layers = np.repeat(np.asarray(part.log_weights), modes, axis)
-        return replace(part, log_weights=as_float(layers))
+    def copying(field: str, axis: int) -> Callable[[Any], Any]:
+        return lambda part: replace(
+            part, **{field: as_float(np.repeat(np.asarray(getattr(part, field)), modes, axis))}
+        )
 
     if weights:
-        model = map_gaussians(model, lambda mixture: copied(mixture, axis=1))
+        model = map_gaussians(model, copying("log_weights", axis=1))
     if transitions:
-        if not parts_of(model.transitions, FixedTransitions):
+        if not outermost(FixedTransitions, model.transitions):
             name = type(model.transitions).__name__
             raise InputError(f"{name} has no table to copy to each mode; pass transitions=False")
-        model = map_parts(model, FixedTransitions, lambda table: copied(table, axis=2))
+        model = map_outermost(FixedTransitions, copying("log_weights", axis=2), model)
+        model = map_outermost(CovariateTransitions, copying("slopes", axis=2), model)
     rates = model.aux_units.to_standard(data.all_aux)[:, chosen]
     switches = _STARTING_PERSISTENCE * np.eye(modes) + (1 - _STARTING_PERSISTENCE) / modes
     initial = as_float(np.full(modes, -np.log(modes)))

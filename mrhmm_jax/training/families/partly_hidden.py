@@ -2,21 +2,22 @@
 
 from typing import Any, Literal, Unpack
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.smoothed import SmoothedEmission
+from mrhmm_jax.emissions.wrapper import Wrapper, outermost
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.model.checks import check_data
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, replace
 from mrhmm_jax.training.em import maximise
-from mrhmm_jax.training.families.additions import parts_of, unit_gaussians
+from mrhmm_jax.training.families.additions import unit_gaussians
 from mrhmm_jax.training.families.regression import ChainOptions, map_gaussians, plain_hmm
 from mrhmm_jax.training.freezing import frozen_leaves
 from mrhmm_jax.training.passes import expectations, run_pass
@@ -95,15 +96,13 @@ def add_history(
     priors = {"shrinkage": shrinkage, "ridge": ridge, "arc_shrinkage": arc_shrinkage}
     for name, value in priors.items():
         check_number(name, 0 if value is None else value)
-    if parts_of(model.emission, SmoothedEmission):
+    if outermost(SmoothedEmission, model):
         raise InputError("this model already depends on an earlier frame")
     if data.lengths.max() <= lag:
         raise InputError(f"no sequence is longer than the lag of {lag} frames")
 
-    plain = map_gaussians(model, lambda one: _with_prior(_as(covariance, one), shrinkage=shrinkage))
-    conditional = map_gaussians(plain, lambda one: _with_prior(_lagged(one, lag), ridge=ridge))
-    emission = SmoothedEmission(conditional.emission, plain.emission, as_float(output_weight), lag)
-    result = replace(model, emission=emission)
+    plain = map_gaussians(model, lambda one: _with_shrinkage(_as(covariance, one), shrinkage))
+    result = replace(model, emission=_smoothed(plain.emission, lag, output_weight, ridge))
     check_data(result, data)
     if arcs is None:
         return result
@@ -123,24 +122,37 @@ def _as(covariance: str | None, mixture: GaussianMixture) -> GaussianMixture:
     return replace(mixture, covariance=Full(mixture.covariance.log_scales(), shear))
 
 
-def _with_prior(mixture: GaussianMixture, **strengths: float | None) -> GaussianMixture:
-    def strength(name: str, given: float | None) -> jax.Array:
-        default = max(float(getattr(mixture.priors, name)), mixture.means.shape[-1])
-        return as_float(default if given is None else given)
-
-    chosen = {name: strength(name, given) for name, given in strengths.items()}
-    return replace(mixture, priors=replace(mixture.priors, **chosen))
+def _strength(given: float | None, own: Array, mixture: GaussianMixture) -> float:
+    return max(float(own), mixture.means.shape[-1]) if given is None else given
 
 
-def _lagged(mixture: GaussianMixture, lag: int) -> GaussianMixture:
-    dim = mixture.means.shape[-1]
-    zeros = np.zeros((*mixture.means.shape, dim))
-    return replace(
-        mixture,
-        coefficients=as_float(np.concatenate([mixture.coefficients, zeros], -1)),
-        active=as_float(np.concatenate([mixture.active, np.ones(dim)])),
-        lag=lag,
-    )
+def _with_shrinkage(mixture: GaussianMixture, given: float | None) -> GaussianMixture:
+    shrinkage = as_float(_strength(given, mixture.priors.shrinkage, mixture))
+    return replace(mixture, priors=replace(mixture.priors, shrinkage=shrinkage))
+
+
+def _smoothed(plain: Emission, lag: int, weight: float, ridge: float | None) -> Emission:
+    if isinstance(plain, Wrapper):
+        return plain.around(_smoothed(plain.emission, lag, weight, ridge))
+
+    def lagged(mixture: GaussianMixture) -> GaussianMixture:
+        priors, dim = mixture.priors, mixture.means.shape[-1]
+        zeros = np.zeros((*mixture.means.shape, dim))
+        # A frame counts `weight` times here, so a prior that is counted in frames must too.
+        priors = replace(
+            priors,
+            ridge=as_float(weight * _strength(ridge, priors.ridge, mixture)),
+            shrinkage=as_float(weight * float(priors.shrinkage)),
+        )
+        return replace(
+            mixture,
+            coefficients=as_float(np.concatenate([mixture.coefficients, zeros], -1)),
+            active=as_float(np.concatenate([mixture.active, np.ones(dim)])),
+            priors=priors,
+            lag=lag,
+        )
+
+    return SmoothedEmission(plain.map_gaussians(lagged), plain, as_float(weight), lag)
 
 
 def _printed_arcs(model: HMM, weight: float, lag: int, shrinkage: float | None) -> PrintedArcs:
