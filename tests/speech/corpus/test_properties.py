@@ -148,3 +148,14 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, write, record, name
             assert str(error).startswith(str(tmp_path))
             refused += 1
     assert 0 < refused < trials
+
+
+@pytest.mark.parametrize(
+    ("name", "mebibytes"),
+    [("list.csv", 128), ("lexicon", 128), ("timed.csv", 128), ("htk.lab", 32), ("a.npy", 512)],
+)
+def test_a_file_beyond_its_stated_limit_is_refused_unread(write, name, mebibytes):
+    read, content = SAMPLES[name]
+    os.truncate(path := write(name, content), mebibytes * 2**20 + 1)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read(path)
