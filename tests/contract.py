@@ -15,17 +15,21 @@ import warnings
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import qmc
 
 import mrhmm_jax as mr
+from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.parts import as_float, replace, roles, trainable
 from mrhmm_jax.training.em import maximise
 from mrhmm_jax.training.freezing import free_leaves, frozen_leaves
 from mrhmm_jax.training.passes import expectations, gradients, run_pass
 from tests.oracles import enumerate_model, part_weights, sequence_frames
+
+_SMALL_STEPS = optax.adam(0.005)
 
 
 def planted_data(seed=0, dim=2, aux=2, count=12):
@@ -173,6 +177,22 @@ class Contract:
         gains = np.diff(fitted.objectives)
         assert gains.min() > -1e-5 * data.all_outputs.size and not fitted.falls, gains
         assert gains.sum() > 0.01, gains
+
+    def test_gradient_training_raises_the_objective(self, start, data):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mr.DataWarning)
+            objectives = mr.fit_gradient(start, data, _SMALL_STEPS, epochs=8).objectives
+        assert np.isfinite(objectives).all() and objectives[-1] > objectives[0], objectives
+
+    def test_parameters_can_be_read_and_set(self, model, data):
+        assert mr.summary(model).startswith(f"HMM: {model.states} states")
+        if gaussians(model.emission):
+            found = mr.parameters(model)
+            names = "initial", "weights", "means", "coefficients", "covariances"
+            same = mr.with_parameters(model, **{name: getattr(found, name) for name in names})
+            assert_allclose(
+                mr.log_likelihood(same, data), mr.log_likelihood(model, data), 1e-4, 0.01
+            )
 
     def test_save_and_load_give_identical_scores(self, model, data, tmp_path):
         mr.save(tmp_path / "model.mrhmm", model)

@@ -4,10 +4,12 @@ import jax
 import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model.hmm import HMM
 
 MAX_DEGREE = 16  # Of a polynomial regression. Higher powers overflow float32.
+_FARTHEST = 1e12
 
 
 def check_is_data(data: object) -> None:
@@ -58,6 +60,25 @@ def check_data(model: HMM, data: Sequences) -> None:
                 "fill it in, or use `auxiliary_hmm`"
             )
     _check_states(model.states, data)
+    _check_reach(data, "outputs", model.output_units, list(range(dim)))
+    _check_reach(data, "aux", model.aux_units, sorted(needs.columns))
+
+
+def _check_reach(data: Sequences, what: str, units: Units, columns: list[int]) -> None:
+    """Refuse a value so far out that its square would overflow, and its score be NaN."""
+    if not columns or isinstance(units.scale, jax.core.Tracer) or units.scale.ndim > 1:
+        return
+    is_aux = what == "aux"
+    table = data.all_aux if is_aux else data.all_outputs
+    centre, spread = data.aux_moments if is_aux else data.output_moments
+    farthest = np.abs(centre - units.centre) + spread * np.sqrt(len(table))
+    for column in np.flatnonzero(farthest > _FARTHEST * units.spread):
+        beyond = np.abs(table[:, column] - units.centre[column]) > _FARTHEST * units.spread[column]
+        for row in np.flatnonzero(beyond & (column in columns))[:1]:
+            raise InputError(
+                f"{data.place(row)}: column {column} of the {what} is {table[row, column]:g}, over "
+                f"{_FARTHEST:g} standard deviations from the model's data; mark gaps with NaN"
+            )
 
 
 def _check_states(states: int, data: Sequences) -> None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.components import Components
 from mrhmm_jax.emissions.covariances import Covariance, Diagonal, Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, replace
@@ -33,20 +33,9 @@ class Regressors(NamedTuple):
     scale: Float[np.ndarray, " regressors"]
 
 
-def mixtures_of(model: HMM) -> list[GaussianMixture]:
-    """The mixtures that describe the outputs, of which most families have one."""
-    found: list[GaussianMixture] = []
-
-    def collect(mixture: GaussianMixture) -> GaussianMixture:
-        found.append(mixture)
-        return mixture
-
-    model.emission.map_gaussians(collect)
-    return found
-
-
 def chosen_mixture(model: HMM, part: int) -> GaussianMixture:
-    mixtures = mixtures_of(model)
+    if not (mixtures := gaussians(model.emission)):
+        raise InputError(f"{type(model.emission).__name__} is not built on Gaussian mixtures")
     if part not in range(len(mixtures)):
         raise InputError(f"`part` must be from 0 to {len(mixtures) - 1} here, not {part!r}")
     if mixtures[part].means.ndim != 3:

@@ -10,7 +10,9 @@ from jaxtyping import Float
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.covariances import Diagonal, Full
+from mrhmm_jax.emissions.discrete_auxiliary import DiscreteAuxiliary
 from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
+from mrhmm_jax.emissions.wrapper import outermost
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model import arcs, gaussians, given
 from mrhmm_jax.model.checks import check_is_data, check_is_model
@@ -51,7 +53,10 @@ def _several(values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def parameters(model: HMM, *, part: int = 0) -> Parameters:
-    """The parameters in the user's units. `part` chooses among an emission's sets of mixtures."""
+    """The parameters in the user's units. `part` chooses among an emission's sets of mixtures.
+
+    Beneath a warp, the Gaussians describe the warped outputs.
+    """
     check_is_model(model)
     mixture = gaussians.chosen_mixture(model, part)
     weights, means, coefficients, covariances = gaussians.read_gaussians(model, mixture)
@@ -94,7 +99,10 @@ def with_parameters(
     if weights is not None:
         axes = {"states": states, "modes": mixture.log_weights.shape[1], "components": components}
         weights = given.probabilities("weights", weights, **axes)
-        mixture = replace(mixture, log_weights=as_log(weights))
+        mixture = replace(mixture, log_weights=(logs := as_log(weights)))
+        if outermost(DiscreteAuxiliary, model.emission):  # Its mixtures share their weights.
+            shared = model.emission.map_gaussians(lambda each: replace(each, log_weights=logs))
+            model = replace(model, emission=shared)
     if means is not None or coefficients is not None:
         old = gaussians.read_gaussians(model, mixture)
         axes = {"states": states, "components": components, "dim": dim}

@@ -1,11 +1,13 @@
 """A model in words and small tables."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from mrhmm_jax.emissions import wrapper
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.errors import InputError, listed
@@ -59,7 +61,8 @@ def _shape_of_arcs(model: HMM) -> str:
 
 
 def _described(part: Part) -> str:
-    details = [_described(child) for child in part.children()]
+    kinds = Counter(_described(child) for child in part.children())
+    details = [f"{count} x " * (count > 1) + kind for kind, count in kinds.items()]
     if isinstance(part, GaussianMixture):
         kind = "full" if isinstance(part.covariance, Full) else "diagonal"
         details = [_count(part.means.shape[1], f"{kind} Gaussian")]
@@ -127,6 +130,10 @@ def _gaussian_tables(model: HMM) -> Iterator[list[str]]:
     ]
     outputs = [f"output {column}" for column in range(dim)]
     names = gaussians.regressors_of(model, mixture).names
+    if (parts := len(wrapper.gaussians(model.emission))) > 1:
+        yield [f"Below is part 0 of {parts} sets of Gaussians; `parameters` gives the others."]
+    if wrapper.moves_outputs(model.emission):
+        yield ["These Gaussians describe the outputs after they are warped."]
     if components > 1:
         modes = [f"mode {mode}" for mode in range(weights.shape[1])]
         by_row = weights.swapaxes(1, 2).reshape(len(rows), -1).round(4)

@@ -12,7 +12,7 @@ from mrhmm_jax.emissions.covariances import Covariance, Diagonal, Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
 from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.parts import as_float, as_log
+from mrhmm_jax.parts import as_float, as_log, replace
 from mrhmm_jax.training.clustering import cluster
 from mrhmm_jax.transitions.fixed import FixedTransitions
 
@@ -21,6 +21,7 @@ CovarianceName = Literal["diag", "full"]
 
 # Starting variances lean on this many frames' worth of the pooled variance.
 _STARTING_SHRINKAGE = 2.0
+_SCATTER = 0.4  # In standard deviations.
 
 
 class GaussianOptions(TypedDict, total=False):
@@ -114,6 +115,13 @@ def fit_gaussians(
         priors=Priors(*map(as_float, (variance_floor, ridge, shrinkage, pooled))),
         active=as_float(np.zeros(0)),
     )
+
+
+def scattered(random: np.random.Generator, mixture: GaussianMixture) -> GaussianMixture:
+    """Means moved at random within their spread, since k-means often has only one answer."""
+    deviations = np.exp(np.asarray(mixture.covariance.log_scales()))
+    offsets = _SCATTER * deviations * random.normal(size=deviations.shape)
+    return replace(mixture, means=as_float(np.asarray(mixture.means) + offsets))
 
 
 def assemble(

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -75,7 +77,7 @@ def test_filtering_equals_enumeration_of_each_prefix(intricate, data):
 def test_chunks_of_any_lengths_equal_the_whole(intricate, data):
     whole, last, chunks = mr.filter_states(intricate, data), None, []
     cuts = np.array([[0, 0, 0], [1, 3, 4], [2, 4, 5], [3, 6, 6], [7, 7, 7]])
-    for starts, ends in zip(cuts, cuts[1:], strict=False):
+    for starts, ends in itertools.pairwise(cuts):
         last = mr.filter_states(intricate, between(data, starts, ends), after=last)
         chunks.append(last.states)
     for member, pieces in enumerate(zip(*chunks, strict=True)):

@@ -24,6 +24,7 @@ from mrhmm_jax.training.starts import (
     check_size,
     fit_gaussians,
     guess_states,
+    scattered,
     standard_outputs,
 )
 
@@ -50,6 +51,8 @@ def plain_hmm(
     random = generator(key)
     labels = guess_states(random, data, states, topology)
     emission = fit_gaussians(random, standard_outputs(data), labels, states, **options)
+    if topology == "ergodic" and states > 1 and data.known is None and data.allowed is None:
+        emission = scattered(random, emission)
     return assemble(data, emission, states, topology, transition_prior)
 
 
