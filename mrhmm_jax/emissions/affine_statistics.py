@@ -20,7 +20,7 @@ from mrhmm_jax.emissions.components import ByMode, direct_scores, mix
 from mrhmm_jax.emissions.covariances import Covariance, Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.tiles import score_in_tiles
-from mrhmm_jax.emissions.wrapper import outermost, recast
+from mrhmm_jax.emissions.wrapper import gaussians, integrates_aux, outermost, recast
 from mrhmm_jax.numerics import add_trees, branch, matmul
 
 _RUN_FRAMES = 128
@@ -110,7 +110,17 @@ class _Probe(GaussianMixture):
         return Pull(gradient, precision)
 
 
+def _cautious_pull(emission: Emission, frames: Frames, posteriors: Posteriors) -> Pull:
+    """The exact gradient, with each state's largest precision standing for all its components."""
+    pull_back = jax.vjp(lambda outputs: emission.scores(frames.showing(outputs)), frames.outputs)[1]
+    bounds = [_precision_bound(mixture.covariance) for mixture in gaussians(emission)]
+    precision = matmul(jnp.concatenate(bounds, 1).max(1).T, by_mode(posteriors).sum(1))
+    return Pull(pull_back(posteriors)[0].T, precision)
+
+
 def pull(emission: Emission, frames: Frames, posteriors: Posteriors) -> Pull:
+    if integrates_aux(emission, frames):
+        return _cautious_pull(emission, frames, posteriors)
     probed = emission.map_gaussians(lambda mixture: recast(mixture, _Probe))
     return functools.reduce(add_trees, outermost(Pull, probed.statistics(frames, posteriors)))
 

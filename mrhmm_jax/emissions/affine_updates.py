@@ -15,6 +15,7 @@ from mrhmm_jax.emissions.components import Moments
 from mrhmm_jax.emissions.gaussian import UNVISITED, GaussianMixture
 from mrhmm_jax.emissions.wrapper import outermost, recast
 from mrhmm_jax.numerics import branch, einsum, matmul
+from mrhmm_jax.parts import replace
 
 _SPEAKER_SWEEPS = 10
 _GLOBAL_SWEEPS = 50
@@ -108,6 +109,8 @@ class Carried(NamedTuple):
 class _Carrier(GaussianMixture):
     """Stands in for a mixture, to be handed its statistics by the emissions above."""
 
+    terms: Carried | None = None
+
     def update(self, statistics: Moments, frozen: Any) -> Any:
         regression, precisions = self.components().regression, self.covariance.precision_diagonal()
         residual = self.covariance.colour(statistics.residual_input)
@@ -115,11 +118,12 @@ class _Carrier(GaussianMixture):
         # This turns the sums of products of outputs into those of residuals, and adds the ridge.
         explained = 2 * residual + matmul(regression, statistics.input_input) - ridge
         curvature = einsum("sci,scjk->ijk", precisions, matmul(explained, regression.mT))
-        return Carried(
+        terms = Carried(
             einsum("scdi,scei->de", precisions[..., None] * (residual - ridge), regression),
             -(curvature + curvature.mT) / 2,
             self.regressed is None or self.regressed[:, None] == self.regressed[None],
         )
+        return replace(self, terms=terms)
 
 
 def carried_terms(emission: Emission, statistics: Any, frozen: Emission) -> list[Carried]:

@@ -4,6 +4,7 @@ A bijection is any differentiable function from `[dim]` to `[dim]`. It may also 
 `log_determinant(x)` and `inverse(y)`; what it lacks is found by differentiation.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,11 @@ from mrhmm_jax.numerics import matmul
 from mrhmm_jax.parts import Part, setting
 
 Vector = Float[Array, " dim"]
+Columns = Float[Array, "dim frames"]
 Bijection = Callable[[Vector], Vector]
 
+KNOTS = -1.0, 1.0
+_STRONGEST_BEND = 1.75  # Beyond 1.81, a bend about one of the knots would fold back on itself.
 _NEWTON_STEPS = 30
 _HALVINGS = 12
 
@@ -28,10 +32,10 @@ def log_determinant(bijection: Any, point: Vector) -> Float[Array, ""]:
     return jnp.linalg.slogdet(jax.jacfwd(bijection)(point))[1]
 
 
-def warp(
-    bijection: Bijection, points: Float[Array, "dim frames"]
-) -> tuple[Float[Array, "dim frames"], Float[Array, " frames"]]:
+def warp(bijection: Bijection, points: Columns) -> tuple[Columns, Float[Array, " frames"]]:
     """The warped points, and the log-determinant of the map at each."""
+    if isinstance(bijection, Flow):
+        return bijection.warp(points)
     both = jax.vmap(lambda x: (bijection(x), log_determinant(bijection, x)), 1, (1, 0))
     return both(points)
 
@@ -75,13 +79,13 @@ class InUserUnits(eqx.Module):
 class Flow(Part):
     """Bends of each output, then a shift of the later outputs by a network of the earlier ones.
 
-    It works on u = (x - centre) / spread. A bend is u + a v / sqrt(1 + v^2), with v = u - knot and
-    a > -1, rescaled to leave -1 and 1 in place so that the Gaussians need hardly follow it.
-    With `gains` and `shifts` at zero the flow is the identity, and the prior holds them there.
+    It works on u = (x - centre) / spread. A bend adds a multiple of h(u - knot), where
+    h(v) = v / sqrt(1 + v^2), less the chord that leaves -1 and 1 in place, so that the Gaussians
+    need hardly follow it. With `gains` and `shifts` at zero the flow is the identity, and the prior
+    holds them there.
     """
 
     gains: Float[Array, "bends dim"]
-    knots: Float[Array, "bends dim"]
     weights: Float[Array, "width earlier"]
     biases: Float[Array, " width"]
     shifts: Float[Array, "later width"]
@@ -89,32 +93,29 @@ class Flow(Part):
     spread: Vector = setting()
     prior: Float[Array, ""] = setting()
 
-    def _bent(self, point: Vector) -> tuple[Vector, Vector]:
-        local, slope = (point - self.centre) / self.spread, jnp.ones_like(self.centre)
-        # Bounded strengths keep a density from piling up on one repeated value.
-        strengths = jnp.expm1(2 * jnp.tanh(self.gains / 2))
-        for strength, knot in zip(strengths, self.knots, strict=True):
-            low, high = (_bend(end, strength, knot)[0] for end in (-1.0, 1.0))
-            bent, steepness = _bend(local, strength, knot)
-            gain = 2 / (high - low)
-            local, slope = (bent - low) * gain - 1, slope * steepness * gain
-        return local, slope
+    def warp(self, points: Columns) -> tuple[Columns, Float[Array, " frames"]]:
+        centre, spread = jax.lax.stop_gradient((self.centre[:, None], self.spread[:, None]))
+        local, slopes = (points - centre) * (1 / spread), jnp.ones_like(spread)
+        strengths = _STRONGEST_BEND * jnp.tanh(self.gains)[..., None]
+        for strength, knot in zip(strengths, KNOTS, strict=True):
+            bend, steepness = _bend(local, knot)
+            local, slopes = local + strength * bend, slopes * (1 + strength * steepness)
+        # Padding the layers with zeros is faster than cutting and joining the frames.
+        weights = jnp.pad(self.weights, [(0, 0), (0, len(self.shifts))])
+        shifts = jnp.pad(self.shifts, [(self.weights.shape[1], 0), (0, 0)])
+        local += matmul(shifts, jnp.tanh(matmul(weights, local) + self.biases[:, None]))
+        return centre + spread * local, jnp.log(slopes).sum(0)
 
     def __call__(self, point: Vector) -> Vector:
-        earlier, later = jnp.split(self._bent(point)[0], [self.weights.shape[1]])
-        hidden = jnp.tanh(matmul(self.weights, earlier) + self.biases)
-        local = jnp.concatenate([earlier, later + matmul(self.shifts, hidden)])
-        return self.centre + self.spread * local
-
-    def log_determinant(self, point: Vector) -> Float[Array, ""]:
-        return jnp.log(self._bent(point)[1]).sum()
+        return self.warp(point[:, None])[0][:, 0]
 
     def log_prior(self) -> Float[Array, ""]:
         squares = (self.gains**2).sum((-2, -1)) + (self.shifts**2).sum((-2, -1))
         return -0.5 * (self.prior * squares).sum()
 
 
-def _bend(value: Vector | float, strength: Vector, knot: Vector) -> tuple[Vector, Vector]:
-    offset = value - knot
-    damping = jax.lax.rsqrt(1 + offset**2)
-    return value + strength * offset * damping, 1 + strength * damping**3
+def _bend(local: Columns, knot: float) -> tuple[Columns, Columns]:
+    """h(u - knot) less its chord, and the derivative of that."""
+    low, high = ((end - knot) / math.hypot(1, end - knot) for end in (-1, 1))
+    tilt, damping = (high - low) / 2, jax.lax.rsqrt(1 + (local - knot) ** 2)
+    return (local - knot) * damping - tilt * local - (high + low) / 2, damping**3 - tilt

@@ -19,7 +19,7 @@ from mrhmm_jax.emissions.bijections import Bijection, inverse, warp
 from mrhmm_jax.emissions.components import Points, direct_moments, direct_scores
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
-from mrhmm_jax.emissions.wrapper import Wrapper, gaussians
+from mrhmm_jax.emissions.wrapper import Wrapper, gaussians, integrates_aux, recast
 from mrhmm_jax.numerics import add_trees
 from mrhmm_jax.parts import by_gradient, replace
 
@@ -29,17 +29,19 @@ class StateWarps(Wrapper):
 
     bijections: Bijection = by_gradient()
 
-    def _seen(self) -> Emission:
-        mixtures = gaussians(self.emission)
-        if mixtures and all(type(mixture) is GaussianMixture for mixture in mixtures):
-            return self.emission.map_gaussians(lambda each: _InTiles(each, self.bijections))
-        return _StateByState(self.emission, self.bijections)
+    def _seen(self, frames: Frames) -> Emission:
+        kinds = {type(mixture) for mixture in gaussians(self.emission)}
+        if kinds != {GaussianMixture} or integrates_aux(self.emission, frames):
+            return _StateByState(self.emission, self.bijections)
+        return self.emission.map_gaussians(
+            lambda mixture: recast(mixture, _InTiles, bijections=self.bijections)
+        )
 
     def scores(self, frames: Frames) -> Scores:
-        return self._seen().scores(frames)
+        return self._seen(frames).scores(frames)
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
-        return self._seen().statistics(frames, posteriors)
+        return self._seen(frames).statistics(frames, posteriors)
 
     def sample(
         self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]
@@ -53,11 +55,10 @@ def _of_state(bijections: Bijection, state: Int[Array, ""]) -> Bijection:
     return jax.tree.map(lambda leaf: leaf[state] if eqx.is_array(leaf) else leaf, bijections)
 
 
-class _InTiles(Emission):
+class _InTiles(GaussianMixture):
     """Stands in for a mixture, and warps only the frames that each state needs."""
 
-    mixture: GaussianMixture
-    bijections: Bijection
+    bijections: Bijection = eqx.field(kw_only=True)
 
     def _by_state(self, one_state: Any) -> tuple[Any, Any]:
         """A kernel for tiles from `one_state(components, warped points, log-determinants, ...)`."""
@@ -74,18 +75,18 @@ class _InTiles(Emission):
 
             return jax.vmap(of_state)(*by_state, *weights)
 
-        return kernel, (self.mixture.components(), arrays)
+        return kernel, (self.components(), arrays)
 
     def scores(self, frames: Frames) -> Scores:
         given = self._by_state(
             lambda own, points, more: direct_scores(own, points) + more[None, None]
         )
-        points, width = self.mixture.points(frames), self.mixture.means.size
+        points, width = self.points(frames), self.means.size
         return as_scores(score_in_tiles(*given, points, frames.wanted, width))
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
         given = self._by_state(lambda own, points, _, weights: direct_moments(own, points, weights))
-        points, width = self.mixture.points(frames), self.mixture.means.size
+        points, width = self.points(frames), self.means.size
         return sum_in_tiles(*given, points, by_mode(posteriors), frames.wanted, width)
 
 

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 from jaxtyping import Array, Float
 
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.emissions.auxiliary import AuxiliaryMixture
 from mrhmm_jax.emissions.base import Emission, Scores
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.errors import InputError
@@ -53,6 +55,12 @@ def moves_outputs(part: Part) -> bool:
     """Whether the Gaussians within this part see other outputs than it is given."""
     own = getattr(part, "changes_outputs", False)
     return own or any(moves_outputs(child) for child in part.children())
+
+
+def integrates_aux(emission: Emission, frames: Frames) -> bool:
+    """Whether a part may integrate aux out of a mixture's components, and so bypass a stand-in."""
+    parts = outermost(AuxiliaryMixture, emission)
+    return any(part.hidden or (frames.aux_gaps and part.regresses) for part in parts)
 
 
 def outermost(kind: type[Kind], tree: Any) -> list[Kind]:

@@ -12,7 +12,7 @@ from mrhmm_jax.compilation import compiled
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units, column_moments
 from mrhmm_jax.emissions.base import Emission
-from mrhmm_jax.emissions.bijections import Flow, InUserUnits, warp
+from mrhmm_jax.emissions.bijections import KNOTS, Flow, InUserUnits, warp
 from mrhmm_jax.emissions.choice import Choice
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
@@ -32,7 +32,6 @@ from mrhmm_jax.training.starts import fit_gaussians
 SAME = 1e-3  # A map that moves no frame further than this, in standard units, is the identity.
 _CHUNK_FRAMES = 1024
 _SETTLING_PASSES = 2
-_KNOTS = -1.0, 1.0
 _FLOW_WIDTH = 4
 
 
@@ -96,8 +95,7 @@ def starting_flows(model: HMM, prior: float) -> Flow:
         spread = np.sqrt((weights * (variances + (means - centre[:, None]) ** 2)).sum(1))
     earlier = dim // 2
     one = Flow(
-        gains=as_float(np.zeros((len(_KNOTS), dim))),
-        knots=as_float(np.repeat(np.array(_KNOTS)[:, None], dim, 1)),
+        gains=as_float(np.zeros((len(KNOTS), dim))),
         weights=as_float(
             np.random.default_rng(0).normal(size=(_FLOW_WIDTH, earlier)) / max(earlier, 1) ** 0.5
         ),

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from typing import Any
 
 import jax
 import numpy as np
@@ -158,9 +159,12 @@ def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
     column = warps[0].speakers.column
     if not len(fresh := _speaker_numbers(data, column)):
         raise InputError(f"aux column {column} numbers no speaker: it is all NaN or -1")
-    start = replace(_with_fresh(warps[0], fresh), turn=jax.device_put(np.int32(0)))
-    model = map_outermost(AffineWarp, lambda _: start, model)
-    adapting = _adapt_in_closed_form if isinstance(start, SolvedAffineWarp) else _adapt_by_gradient
+    first_turn = jax.device_put(np.int32(0))
+    model = map_outermost(
+        AffineWarp, lambda warp: replace(_with_fresh(warp, fresh), turn=first_turn), model
+    )
+    solved = all(isinstance(warp, SolvedAffineWarp) for warp in warps)
+    adapting = _adapt_in_closed_form if solved else _adapt_by_gradient
     model, skipped = adapting(model, data, iterations)
     if len(skipped) == len(data):
         raise InputError("the model cannot produce any of the sequences; are they all too short?")
@@ -171,14 +175,15 @@ def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
 
 
 @compiled
-def _adapted(model: HMM, statistics: AffineStatistics) -> HMM:
-    return map_outermost(SolvedAffineWarp, lambda warp: warp.adapted(statistics), model)
+def _adapted(model: HMM, statistics: list[AffineStatistics]) -> HMM:
+    in_order = iter(statistics)
+    return map_outermost(SolvedAffineWarp, lambda warp: warp.adapted(next(in_order)), model)
 
 
 def _adapt_in_closed_form(model: HMM, data: Sequences, iterations: int) -> tuple[HMM, list[str]]:
     for _ in range(iterations):
         result = run_pass(expectations, model, data, Sum())
-        model = _adapted(model, outermost(AffineStatistics, result.summed.emission)[0])
+        model = _adapted(model, outermost(AffineStatistics, result.summed.emission))
     return model, [data.names[member] for member in np.flatnonzero(result.totals == -np.inf)]
 
 
@@ -189,11 +194,12 @@ def _adapt_by_gradient(model: HMM, data: Sequences, iterations: int) -> tuple[HM
         # States that one speaker never visits are no news here.
         warnings.simplefilter("ignore", DataWarning)
         result = fit(model, data, iterations, None, frozen=frozen)
-    # The prior alone would draw the speakers who are absent back to the identity.
-    (before,) = outermost(AffineWarp, model)
-    assert before.speakers is not None
-    absent = ~np.isin(before.speakers.numbers, _speaker_numbers(data, before.speakers.column))
-    (after,) = outermost(AffineWarp, result.model)
-    matrices = as_float(np.where(absent[:, None, None], before.matrices, after.matrices))
-    model = map_outermost(AffineWarp, lambda warp: replace(warp, matrices=matrices), model)
-    return model, list(result.skipped)
+    trained = iter(outermost(AffineWarp, result.model))
+
+    def adapted(warp: Any) -> AffineWarp:
+        # The prior alone would draw the speakers who are absent back to the identity.
+        present = np.isin(warp.speakers.numbers, _speaker_numbers(data, warp.speakers.column))
+        matrices = np.where(present[:, None, None], next(trained).matrices, warp.matrices)
+        return replace(warp, matrices=as_float(matrices))
+
+    return map_outermost(AffineWarp, adapted, model), list(result.skipped)
