@@ -1,22 +1,39 @@
 """The one way in which the package compiles a kernel."""
 
 import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 # These apply to our own kernels alone, so no setting of the caller's changes.
 _cpu_options: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": usable_cores(),
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+
+# What XLA can emit inside one function. Products, reductions and scatters may call its runtime.
+_SELF_CONTAINED = frozenset(
+    "abs add and broadcast_in_dim clamp concatenate convert_element_type copy div dynamic_slice "
+    "dynamic_update_slice eq exp gather ge gt iota jit le log lt max min mul ne neg not or pad "
+    "pvary reshape rev scan select_n slice split squeeze stack stop_gradient sub transpose "
+    "unstack while xla_metadata_value".split()
+)
 
 _ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct
 
@@ -82,3 +99,30 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         return skeleton.filled(arrays)
 
     return kernel
+
+
+def _is_self_contained(jaxpr: core.Jaxpr) -> bool:
+    own = all(equation.primitive.name in _SELF_CONTAINED for equation in jaxpr.eqns)
+    return own and all(map(_is_self_contained, core.subjaxprs(jaxpr)))
+
+
+def one_kernel(compute: Callable[[], _Result]) -> _Result:
+    """`compute()`, which a CPU runs as one native function if it can.
+
+    A loop inside then costs no scheduling for each operation, and nothing outside is fused into it.
+    """
+    if not on_cpu():
+        return compute()
+    jitted = jax.jit(compute)
+    jaxpr = jitted.trace().jaxpr.jaxpr
+    results, structure = jax.tree.flatten(jitted())
+    if _is_self_contained(jaxpr):
+        # The mark lands on whatever made the value, so it must not be one that passed through.
+        made = {id(value) for equation in jaxpr.eqns for value in equation.outvars}
+        results = [
+            set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
+            if id(value) in made
+            else result
+            for result, value in zip(results, jaxpr.outvars, strict=True)
+        ]
+    return structure.unflatten(results)

@@ -1,15 +1,17 @@
 """Small array operations that are exact at minus infinity and fast under XLA."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 # XLA fuses an unrolled reduction with its neighbours; its own is slow over a leading axis.
-_UNROLL_LIMIT = 16
+_UNROLL_LIMIT = 32
+
+Terms = Float[Array, "terms *rest"] | Sequence[Float[Array, " *rest"]]
 
 # TPUs default to bfloat16 and GPUs to TF32, so every product asks for full precision.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -17,18 +19,18 @@ einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 def _fold(
-    pairwise: Callable[[Array, Array], Array], whole: Callable[..., Array], values: Array
+    pairwise: Callable[[Array, Array], Array], whole: Callable[..., Array], values: Terms
 ) -> Array:
     if 0 < len(values) <= _UNROLL_LIMIT:
         return functools.reduce(pairwise, list(values))
-    return whole(values, axis=0)
+    return whole(jnp.asarray(values), axis=0)
 
 
-def leading_sum(values: Float[Array, "terms *rest"]) -> Float[Array, " *rest"]:
+def leading_sum(values: Terms) -> Float[Array, " *rest"]:
     return _fold(jax.lax.add, jnp.sum, values)
 
 
-def leading_max(values: Float[Array, "terms *rest"]) -> Float[Array, " *rest"]:
+def leading_max(values: Terms) -> Float[Array, " *rest"]:
     return _fold(jax.lax.max, jnp.max, values)
 
 
@@ -46,35 +48,48 @@ def safe_log(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1.0, values)))
 
 
-def log_sum(values: Float[Array, "terms *rest"]) -> Float[Array, " *rest"]:
+def log_sum(values: Terms) -> Float[Array, " *rest"]:
     """log(sum(exp(values))) over the leading axis."""
     if len(values) == 1:
         return values[0]
     if len(values) == 2:
         high, low = jnp.maximum(*values), jnp.minimum(*values)
         return high + jnp.log(1 + jnp.exp(low - finite_or_zero(high)))
+    values = jnp.asarray(values)
     peak = jax.lax.stop_gradient(finite_or_zero(leading_max(values)))
-    return peak + safe_log(leading_sum(jnp.exp(values - peak)))
+    return peak + safe_log(leading_sum(jnp.exp(values - peak[None])))
 
 
 def shares(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
     """Softmax over the leading axis; zero where every term is minus infinity."""
-    weights = jnp.exp(values - finite_or_zero(leading_max(values)))
-    return weights * divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights))
+    weights = jnp.exp(values - finite_or_zero(leading_max(values))[None])
+    return weights * divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights))[None]
 
 
 def log_normalise(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
-    return values - log_sum(values)
+    return values - log_sum(values)[None]
 
 
 def log_proportions(
     counts: Float[Array, "terms *rest"], previous: Float[Array, "terms *rest"]
 ) -> Float[Array, "terms *rest"]:
     """The M-step of a categorical distribution, which stays as it was if nothing was counted."""
-    total = counts.sum(0)
+    total = counts.sum(0, keepdims=True)
     # Rounding must not create a structural zero, since EM could never undo it.
     kept = jnp.maximum(divide_or_zero(counts, total), jnp.finfo(counts.dtype).tiny)
     return jnp.where((total > 0) & (previous > -jnp.inf), jnp.log(kept), previous)
+
+
+def pick(values: Float[Array, "*rows size"], places: Int[Array, " *shape"]) -> Array:
+    """`values[..., places]` for places known to be in range, as one gather from a flat vector."""
+    flat = places.reshape(1, -1)
+    if values.size > values.shape[-1]:
+        flat = flat + jnp.arange(0, values.size, values.shape[-1], dtype=places.dtype)[:, None]
+    axes = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    picked = jax.lax.gather(
+        values.reshape(-1), flat.reshape(-1, 1), axes, (1,), mode="promise_in_bounds"
+    )
+    return picked.reshape(*values.shape[:-1], *places.shape)
 
 
 def sum_to(values: Array, shape: tuple[int, ...]) -> Array:

@@ -24,6 +24,7 @@ class Batch(eqx.Module):
     layout: Layout
     output_gaps: bool = eqx.field(static=True)
     aux_gaps: bool = eqx.field(static=True)
+    expandable: bool = eqx.field(static=True, default=False)  # As in `Frames`.
 
 
 class Packed(NamedTuple):

@@ -13,7 +13,8 @@ class Frames(eqx.Module):
 
     `position` counts from the start of each frame's sequence. `earlier[lag]` holds the outputs
     `lag` frames back, and zeros where `position < lag`. `wanted` is a hint: for each run of
-    frames of equal length, the only states whose scores will be read.
+    frames of equal length, the only states whose scores will be read. So is `expandable`: no
+    Gaussian of the model is too tight for the fast route, so the other need not be compiled.
     """
 
     outputs: Float[Array, "frames dim"]
@@ -23,6 +24,7 @@ class Frames(eqx.Module):
     wanted: Bool[Array, "tiles states"] | None = None
     output_gaps: bool = eqx.field(static=True, default=False)
     aux_gaps: bool = eqx.field(static=True, default=False)
+    expandable: bool = eqx.field(static=True, default=False)
 
     def __len__(self) -> int:
         return len(self.outputs)
@@ -39,7 +41,7 @@ class Frames(eqx.Module):
         gaps = [
             not isinstance(x, jax.core.Tracer) and bool(jnp.isnan(x).any()) for x in (outputs, aux)
         ]
-        return cls(outputs, aux, position, earlier, None, *gaps)
+        return cls(outputs, aux, position, earlier, None, gaps[0], gaps[1])
 
     def showing(self, outputs: Float[Array, "frames other"], gaps: bool = False) -> "Frames":
         """The same frames with other outputs, such as warped ones."""

@@ -1,7 +1,7 @@
 """Sequences of any lengths, held on the host and packed into batches on first use."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from mrhmm_jax.data.batches import Batch, Packed
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.data.packing import Plan, plan_lanes, plan_networks
+from mrhmm_jax.data.joining import plan_networks
+from mrhmm_jax.data.packing import Plan, plan_lanes
 from mrhmm_jax.data.units import Columns, column_moments, split_float
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.parts import as_float
@@ -38,7 +39,8 @@ class Sequences:
 
     def __repr__(self) -> str:
         frames, dim = self.all_outputs.shape
-        return f"Sequences({len(self)} sequences, {frames} frames, dim={dim}, aux={self.all_aux.shape[1]})"
+        aux = self.all_aux.shape[1]
+        return f"Sequences({len(self)} sequences, {frames} frames, dim={dim}, aux={aux})"
 
     def __getitem__(self, chosen: Any) -> "Sequences":
         members = np.atleast_1d(np.arange(len(self))[chosen])
@@ -78,11 +80,11 @@ class Sequences:
 
     @cached_property
     def output_gaps(self) -> Bool[np.ndarray, " dim"]:
-        return np.asarray(np.isnan(self.all_outputs).any(0))
+        return _has_gaps(self.all_outputs)
 
     @cached_property
     def aux_gaps(self) -> Bool[np.ndarray, " aux"]:
-        return np.asarray(np.isnan(self.all_aux).any(0))
+        return _has_gaps(self.all_aux)
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         """Cut an array with a row for every frame into one array for each sequence."""
@@ -143,14 +145,14 @@ class Sequences:
                 missing, np.cumsum(lengths) - lengths, dtype=int
             )
         batch = Batch(
-            _columns(self.all_outputs, rows, self.output_moments),
-            _columns(self.all_aux, rows, self.aux_moments),
+            _columns(self.all_outputs, rows, lambda: self.output_moments),
+            _columns(self.all_aux, rows, lambda: self.aux_moments),
             position,  # type: ignore[arg-type]
             is_last,  # type: ignore[arg-type]
             None if self.known is None else self.known[rows].astype(np.int32),  # type: ignore[arg-type]
             None if self.allowed is None else self.allowed[rows].T,  # type: ignore[arg-type]
-            as_float(np.arange(plan.slots) < len(lengths)),
-            as_float(observed),
+            (np.arange(plan.slots) < len(lengths)).astype(float),  # type: ignore[arg-type]
+            observed,  # type: ignore[arg-type]
             plan.layout,
             *gaps,
         )
@@ -162,11 +164,17 @@ def positions(lengths: Int[np.ndarray, " sequences"]) -> Int[np.ndarray, " frame
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
+def _has_gaps(values: Float[np.ndarray, "frames dim"]) -> Bool[np.ndarray, " dim"]:
+    missing = np.isnan(values)
+    return np.asarray(missing.any(0)) if missing.any() else np.zeros(values.shape[1], bool)
+
+
 def _columns(
-    values: np.ndarray, rows: np.ndarray, moments: tuple[np.ndarray, np.ndarray]
+    values: np.ndarray, rows: np.ndarray, moments: Callable[[], tuple[np.ndarray, np.ndarray]]
 ) -> Columns:
-    centre, spread = moments
-    chosen = np.ascontiguousarray(values[rows].T)
-    if values.dtype == np.float64 and (np.abs(centre) > _FAR_FROM_ZERO * spread).any():
-        return Columns(*split_float(chosen))
+    chosen = np.ascontiguousarray(values.take(rows, 0).T)
+    if values.dtype == np.float64:
+        centre, spread = moments()
+        if (np.abs(centre) > _FAR_FROM_ZERO * spread).any():
+            return Columns(*split_float(chosen))
     return Columns(as_float(chosen), None)

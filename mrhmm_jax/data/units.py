@@ -10,6 +10,7 @@ from mrhmm_jax.errors import InputError
 from mrhmm_jax.parts import as_float
 
 SCALE_RANGE = 1e-30, 1e30
+_BLOCK_FRAMES = 2048  # Few enough that their float64 copies stay in cache.
 
 
 class Columns(NamedTuple):
@@ -28,14 +29,24 @@ def column_moments(
     values: Float[np.ndarray, "frames dim"],
 ) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
     """Each column's mean and standard deviation in float64, leaving out NaN."""
-    seen = ~np.isnan(values)
-    counts = np.maximum(seen.sum(0), 1)
+    centre, spread = np.zeros((2, values.shape[1]))
+    blocks = [values[at : at + _BLOCK_FRAMES] for at in range(0, len(values), _BLOCK_FRAMES)]
+    gaps = np.isnan(values) if np.isnan(values).any() else None
+    counts = len(values) if gaps is None else np.maximum(len(values) - gaps.sum(0), 1)
     # Measuring from one of the values makes a constant column exactly constant.
-    origin = np.nan_to_num(values[seen.argmax(0), np.arange(values.shape[1])]).astype(np.float64)
-    offsets = np.where(seen, values - origin, 0.0)
-    mean = offsets.sum(0) / counts
-    offsets = np.where(seen, offsets - mean, 0.0)
-    return origin + mean, np.sqrt(np.einsum("fd,fd->d", offsets, offsets) / counts)
+    first = 0 if gaps is None else gaps.argmin(0)
+    origin = np.nan_to_num(values[first, np.arange(values.shape[1])]).astype(np.float64)
+
+    def offsets(block: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:
+        moved = block - origin if mean is None else block - origin - mean
+        return moved if gaps is None else np.where(np.isnan(block), 0.0, moved)
+
+    for block in blocks:
+        centre += np.einsum("fd->d", offsets(block)) / counts
+    for block in blocks:
+        centred = offsets(block, centre)
+        spread += np.einsum("fd,fd->d", centred, centred) / counts
+    return origin + centre, np.sqrt(spread)
 
 
 class Units(eqx.Module):

@@ -4,12 +4,14 @@ With v = [z, x], a score is a weighted sum of the products v_i v_j. A diagonal c
 the products with z, and the squares of x.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.components import (
     ByComponent,
     ByMode,
@@ -22,7 +24,7 @@ from mrhmm_jax.emissions.components import (
     responsibilities,
 )
 from mrhmm_jax.emissions.covariances import Full
-from mrhmm_jax.numerics import matmul
+from mrhmm_jax.numerics import branch, matmul
 
 
 class Natural(NamedTuple):
@@ -35,6 +37,13 @@ def cancels(components: Components) -> Bool[Array, ""]:
     covariance = components.covariance
     size = (covariance.whiten(components.regression) ** 2).sum(-1) + covariance.precision_diagonal()
     return size.mean(-1).max() > (1e5 if size.dtype == jnp.float64 else 500)
+
+
+def by_route(
+    frames: Frames, components: Components, direct: Callable[[], Any], expanded: Callable[[], Any]
+) -> Any:
+    """`expanded()` if that is accurate for these components, else `direct()`."""
+    return expanded() if frames.expandable else branch(cancels(components), direct, expanded)
 
 
 def _rows(components: Components) -> tuple[int, int]:
@@ -83,7 +92,10 @@ def expanded_sums(natural: Natural, points: Points, posteriors: ByMode) -> Natur
     weights, counts = responsibilities(
         natural.log_weights, _densities(natural, products), posteriors
     )
-    sums = matmul(weights.reshape(-1, weights.shape[-1]), products.T)
+    weights = weights.reshape(-1, weights.shape[-1])
+    # The right operand is copied into another layout first, so it should be the smaller.
+    is_tall = len(weights) > len(products)
+    sums = matmul(weights, products.T) if is_tall else matmul(products, weights.T).T
     sums = sums.reshape(natural.coefficients.shape)
     return Natural(sums[:, None, :, 0] if counts is None else counts, sums)
 

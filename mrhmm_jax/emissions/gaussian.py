@@ -32,7 +32,7 @@ from mrhmm_jax.emissions.least_squares import slope_step
 from mrhmm_jax.emissions.missing import marginal_moments, marginal_scores
 from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.errors import listed
-from mrhmm_jax.numerics import branch, log_proportions, matmul
+from mrhmm_jax.numerics import log_proportions, matmul
 from mrhmm_jax.parts import Needs, replace, setting
 
 UNVISITED = 1e-6  # A count of frames below which nothing is estimated.
@@ -126,7 +126,7 @@ class GaussianMixture(Emission):
             width = max(self.log_weights.size, natural.coefficients.shape[-1])
             return score_in_tiles(expansion.expanded_scores, natural, points, frames.wanted, width)
 
-        return as_scores(branch(expansion.cancels(components), direct, expanded))
+        return as_scores(expansion.by_route(frames, components, direct, expanded))
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Moments:
         components = self.components()
@@ -144,7 +144,7 @@ class GaussianMixture(Emission):
             sums = sum_in_tiles(expansion.expanded_sums, natural, *data, width)
             return expansion.moments_of_sums(components, sums)
 
-        return branch(expansion.cancels(components), direct, expanded)
+        return expansion.by_route(frames, components, direct, expanded)
 
     def _regression_step(
         self, moments: Moments, frozen: Self

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrhmm_jax.numerics import add_trees, any_member
+from mrhmm_jax.numerics import add_trees, any_member, matmul
 
 GROUP_STATES = 16
-_CACHE_ELEMENTS = 1 << 18
+_CACHE_ELEMENTS = 1 << 16
+_SPARSE_WIDTH = 128  # Narrower work costs less to do in full than to pick from.
 _MIN_TILE = 64
 
 Wanted = Bool[Array, "tiles states"]
@@ -43,10 +44,10 @@ def _dense_tile(frames: int, width: int) -> int:
     return frames if size < _MIN_TILE else size
 
 
-def _is_sparse(wanted: Wanted | None, by_state: Any) -> bool:
-    return (
-        wanted is not None and wanted.shape[1] == len(jax.tree.leaves(by_state)[0]) > GROUP_STATES
-    )
+def _is_sparse(wanted: Wanted | None, by_state: Any, width: int) -> bool:
+    if wanted is None or width <= _SPARSE_WIDTH:
+        return False
+    return wanted.shape[1] == len(jax.tree.leaves(by_state)[0]) > GROUP_STATES
 
 
 def _visit(wanted: Wanted, visit: Callable[[Array, Array, Any], Any], start: Any) -> Any:
@@ -54,22 +55,19 @@ def _visit(wanted: Wanted, visit: Callable[[Array, Array, Any], Any], start: Any
 
     A group that is not full is padded with one past the last state.
     """
-    wanted = any_member(wanted)
-    tiles, states = wanted.shape
-    room = -(-states // GROUP_STATES) * GROUP_STATES
-    rank = jnp.where(wanted, jnp.cumsum(wanted, 1, dtype=jnp.int32) - 1, room)
-    groups = jnp.full((tiles, room), states, jnp.int32)
-    numbers = jnp.arange(states, dtype=jnp.int32)[None]
-    groups = groups.at[jnp.arange(tiles)[:, None], rank].set(numbers, mode="drop")
-    groups = groups.reshape(-1, GROUP_STATES)
-    used = groups[:, 0] < states
-    (items,) = jnp.nonzero(used, size=len(groups))
+    ranks = jnp.cumsum(any_member(wanted), 1, dtype=jnp.int32)
 
-    def one_item(number: Array, carry: Any) -> Any:
-        item = items[number]
-        return visit(item // (room // GROUP_STATES), groups[item], carry)
+    def one_tile(tile: Array, carry: Any) -> Any:
+        rank = jax.lax.dynamic_index_in_dim(ranks, tile, allow_negative_indices=False)
 
-    return jax.lax.fori_loop(0, used.sum(), one_item, start)
+        def one_group(group: Array, carry: Any) -> Any:
+            numbers = group * GROUP_STATES + jnp.arange(GROUP_STATES, dtype=jnp.int32)
+            return visit(tile, (rank <= numbers[:, None]).sum(1, dtype=jnp.int32), carry)
+
+        groups = jax.lax.div(rank[0, -1] + GROUP_STATES - 1, jnp.int32(GROUP_STATES))
+        return jax.lax.fori_loop(0, groups, one_group, carry)
+
+    return jax.lax.fori_loop(0, len(ranks), one_tile, start)
 
 
 def _rows(by_state: Any, states: Int[Array, " group"]) -> Any:
@@ -85,7 +83,12 @@ def _by_tile(values: ByStateAndFrame, tiles: int) -> Float[Array, "states *modes
 
 
 def _nonzero(tiled: Array) -> Wanted:
-    mass = jnp.abs(tiled).sum((*range(1, tiled.ndim - 2), -1))
+    # XLA sums rows several times as fast when they are a product with a vector.
+    rows = jnp.abs(tiled).reshape(-1, tiled.shape[-1])
+    mass = matmul(rows, jnp.ones(rows.shape[1], rows.dtype)).reshape(
+        len(tiled), -1, tiled.shape[-2]
+    )
+    mass = mass.sum(1)
     # Less than this is lost in rounding when added to a single frame's weight.
     return (mass > jnp.finfo(tiled.dtype).eps).T
 
@@ -101,11 +104,11 @@ def score_in_tiles(
     wanted: Wanted | None,
     width: int,
 ) -> ByStateAndFrame:
-    """`score(by_state, by_frame)`, with zeros for unwanted states.
+    """`score(by_state, by_frame)`, where unwanted states may be left at zero.
 
     `width` is how many numbers the largest intermediate holds for each frame.
     """
-    if _is_sparse(wanted, by_state):
+    if _is_sparse(wanted, by_state, width):
         return _sparse_scores(score, by_state, by_frame, wanted)
     frames = _frame_count(by_frame)
     size = _dense_tile(frames, width)
@@ -126,10 +129,10 @@ def sum_in_tiles(
     wanted: Wanted | None,
     width: int,
 ) -> Any:
-    """`reduce(by_state, by_frame, weights)`: a sum over frames, whose leaves lead with the states."""
+    """`reduce(by_state, by_frame, weights)`: a sum over frames, with leaves led by the states."""
     frames = weights.shape[-1]
-    sparse = _is_sparse(wanted, by_state)
-    size = frames // len(wanted) if sparse and wanted is not None else _dense_tile(frames, width)
+    sparse = _is_sparse(wanted, by_state, width)
+    size = math.gcd(frames, _MIN_TILE) if sparse else _dense_tile(frames, width)
     if size == frames and not sparse:
         return reduce(by_state, by_frame, weights)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(reduce, by_state, by_frame, weights))

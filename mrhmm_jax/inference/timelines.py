@@ -57,23 +57,3 @@ class Stepwise(Timeline):
         return jax.lax.dynamic_update_index_in_dim(
             tally, counts[..., None, :], step, tally.ndim - 2, allow_negative_indices=False
         )
-
-
-class Indexed(Timeline):
-    """Each node reads a run of consecutive cells of one flat table, which ties nodes to states."""
-
-    values: Float[Array, "cells modes"]
-    first: Int[Array, " *rows"]
-    last: Int[Array, " *rows"]
-
-    def _cells(self, step: Step) -> Int[Array, " *rows"]:
-        return jnp.minimum(self.first + step, self.last)
-
-    def at(self, step: Step) -> Float[Array, "*rows modes 1"]:
-        cells = self.values.at[self._cells(step)]
-        return cells.get(mode="promise_in_bounds", wrap_negative_indices=False)[..., None]
-
-    def count(self, tally: Array, step: Step, counts: Array) -> Array:
-        counts = counts[..., 0] if tally.shape[-1] > 1 else counts.sum(-2)
-        cells = tally.at[self._cells(step)]
-        return cells.add(counts, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.numerics import leading_sum
 
 Leaving = Float[Array, "exits nodes modes lanes"]
 Arriving = Float[Array, "entrances nodes modes lanes"]
@@ -67,26 +66,6 @@ class Sparse(Topology):
 
     def departures(self, flow: Arriving) -> Leaving:
         return _pick(flow, self.outgoing, 0.0)
-
-
-class Network(Topology):
-    """Exit 0 is a self-loop, and exit 1 fans out to any number of nodes, as in a word graph.
-
-    `sources` lists the nodes that enter each node, and `branching` the fixed log weight of each
-    such link (minus infinity for padding). `outlets` lists each node's links by their flat place
-    in `sources`, or -1.
-    """
-
-    sources: Int[Array, "links nodes"]
-    branching: Float[Array, "links nodes"]
-    outlets: Int[Array, "fan_out nodes"]
-
-    def arrivals(self, leaving: Leaving) -> Arriving:
-        entering = _take(leaving[1], self.sources) + self.branching[..., None, None]
-        return jnp.concatenate([leaving[:1], entering])
-
-    def departures(self, flow: Arriving) -> Leaving:
-        return jnp.stack([flow[0], leading_sum(_pick(flow[1:], self.outlets, 0.0))])
 
 
 def invert_lists(

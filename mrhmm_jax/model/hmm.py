@@ -9,23 +9,15 @@ from jaxtyping import Array, Float
 
 from mrhmm_jax.data.batches import Batch
 from mrhmm_jax.data.frames import Frames, shifted
-from mrhmm_jax.data.layouts import Exits, Networks, Scores, Totals
+from mrhmm_jax.data.layouts import Networks, Totals
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.base import Emission, as_scores, by_mode
+from mrhmm_jax.inference.networks import Weights
 from mrhmm_jax.inference.semirings import Semiring
-from mrhmm_jax.inference.steps import Switches
 from mrhmm_jax.numerics import log_normalise, log_proportions, matmul
 from mrhmm_jax.parts import Part, replace, setting
 from mrhmm_jax.transitions.base import Transitions
 from mrhmm_jax.transitions.modes import ModeChain, ModeCounts
-
-
-class Weights(NamedTuple):
-    """All that inference sees of a model. Expected counts come back in the same shapes."""
-
-    scores: Scores
-    exits: Exits
-    switches: Switches | None
 
 
 class Statistics(NamedTuple):
@@ -63,7 +55,7 @@ class HMM(Part):
         }
         wanted = layout.wanted if isinstance(layout, Networks) else None
         gaps = batch.output_gaps, batch.aux_gaps and uses_aux
-        return Frames(outputs.T, aux.T, batch.position, earlier, wanted, *gaps)
+        return Frames(outputs.T, aux.T, batch.position, earlier, wanted, *gaps, batch.expandable)
 
     def weights(self, batch: Batch, frames: Frames, *, ending: bool = True) -> Weights:
         """`ending=False` leaves out the final weights, for a sequence that may go on."""
@@ -83,7 +75,8 @@ class HMM(Part):
         switches = None
         if self.modes is not None:
             scores, switches = scores + self.modes.scores(frames)[None], self.modes.switches()
-        scores = jnp.where(batch.position[None, None] >= 0, scores, 0.0)
+        if not isinstance(batch.layout, Networks):
+            scores = jnp.where(batch.position[None, None] >= 0, scores, 0.0)
         return Weights(scores, self.transitions.exits(frames), switches)
 
     def totals(self, batch: Batch, weights: Weights, semiring: Semiring) -> Totals:
@@ -115,10 +108,12 @@ class HMM(Part):
             modes = self.modes.statistics(frames, counts.scores.sum(0), counts.switches)
             if jax.eval_shape(lambda: self.emission.scores(frames)).ndim == 3:
                 emitted = as_scores(counts.scores)
-        # A graph has its own initial weights, and says nothing about the model's.
-        starts = (batch.position == 0) & (not isinstance(batch.layout, Networks))
-        selectors = jnp.stack([jnp.ones_like(starts), starts], 1).astype(posteriors.dtype)
-        occupancy, initial = matmul(posteriors, selectors).T
+        occupancy = matmul(posteriors, (batch.position >= 0).astype(posteriors.dtype))
+        if isinstance(batch.layout, Networks):
+            # A graph has its own initial weights, and says nothing about the model's.
+            initial = jnp.zeros_like(occupancy)
+        else:
+            initial = matmul(posteriors, (batch.position == 0).astype(posteriors.dtype))
         arcs = self.transitions.statistics(frames, counts.exits)
         emission = self.emission.statistics(frames, emitted)
         return totals, Statistics(occupancy, initial, arcs, emission, modes)

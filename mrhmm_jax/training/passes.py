@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from mrhmm_jax.compilation import compiled
+from mrhmm_jax.compilation import compiled, on_cpu
 from mrhmm_jax.data.batches import Batch
 from mrhmm_jax.data.layouts import Totals
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.inference.semirings import Semiring
+from mrhmm_jax.model.hints import hinted_batches
 from mrhmm_jax.model.hmm import HMM, Statistics
+from mrhmm_jax.numerics import add_trees
+from mrhmm_jax.parallel import in_order
 
 
 class Pass(NamedTuple):
@@ -48,18 +50,23 @@ def gradients(
     return totals, model.log_jacobians(batch), pull_back(batch.importance)[0]
 
 
-@jax.jit
-def _add(first: Any, second: Any) -> Any:
-    return jax.tree.map(jnp.add, first, second)
-
-
 def run_pass(kernel: Kernel, model: HMM, data: Sequences, *arguments: Any) -> Pass:
+    """Batches run side by side but are added in order, so the cores do not change the result."""
+    results = in_order(lambda batch: kernel(model, batch, *arguments), hinted_batches(model, data))
     by_slot, summed = [], None
-    for packed in data.packed():
-        *values, result = kernel(model, packed.batch, *arguments)
+    for *values, result in results:
         by_slot.append(values)
         summed = result if summed is None else _add(summed, result)
     by_sequence = np.empty((2, len(data)))
     for packed, values in zip(data.packed(), by_slot, strict=True):
-        by_sequence[:, packed.members] = np.asarray(values)[:, : len(packed.members)]
-    return Pass(by_sequence[0], by_sequence[1], summed)
+        by_sequence[:, packed.members] = [np.asarray(v)[: len(packed.members)] for v in values]
+    return Pass(by_sequence[0], by_sequence[1], jax.device_put(summed))
+
+
+def _add(first: Any, second: Any) -> Any:
+    if on_cpu():
+        return jax.tree.map(np.add, first, second)
+    return _add_on_device(first, second)
+
+
+_add_on_device = compiled(add_trees)

@@ -1,0 +1,154 @@
+"""Join the graphs of sequences of like length into batches of one shape."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from mrhmm_jax.data.graphs import Graph
+from mrhmm_jax.data.layouts import Networks
+from mrhmm_jax.data.packing import FRAMES_PER_SLOT, Lengths, Plan, padded, round_up
+from mrhmm_jax.inference.links import Links
+from mrhmm_jax.inference.networks import Network
+from mrhmm_jax.inference.topologies import invert_lists
+from mrhmm_jax.inference.windows import CHUNK
+
+BATCH_FRAMES = 8192
+BATCH_NODES = 4096  # Beyond this, a chunk of steps no longer fits in cache.
+TILE_FRAMES = 128
+
+
+class _Room(NamedTuple):
+    """What a sequence takes up in a batch, or what a batch holds."""
+
+    frames: int
+    slots: int
+    nodes: int
+    junctions: int  # Joins or forks, whichever are more.
+
+
+class _Widths(NamedTuple):
+    links: int
+    fan_out: int
+    finals: int
+
+
+def _measure(graph: Graph) -> tuple[int, ...]:
+    linked = graph.sources >= 0
+    ways_in, ways_out = linked.sum(0), np.bincount(graph.sources[linked])
+    junctions = max(np.count_nonzero(ways_in > 1), np.count_nonzero(ways_out > 1))
+    widths = ways_in.max(initial=1), ways_out.max(initial=1), np.isfinite(graph.final).sum()
+    return len(graph), int(junctions), *map(int, widths)
+
+
+def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
+    measures = {graph: _measure(graph) for graph in dict.fromkeys(graphs)}
+    sizes, junctions, *widest = np.array([measures[graph] for graph in graphs]).T
+    widths = _Widths(*(round_up(width.max()) for width in widest))
+    room = _room(lengths, sizes, junctions)
+    # Windows read beyond the last frame, and absent links name the last node.
+    limits = room._replace(frames=room.frames - CHUNK, nodes=room.nodes - 1)
+    order = np.argsort(lengths, kind="stable")
+    used = np.cumsum(np.stack([lengths, np.ones_like(lengths), sizes, junctions])[:, order], 1)
+    steps = round_up(lengths.max(), 2, least=256)
+    kinds = {graph: number for number, graph in enumerate(measures)}
+    plans, first = [], 0
+    while first < len(order):
+        totals = (used[:, first - 1] if first else 0) + np.array(limits)
+        stop = min(map(np.searchsorted, used, totals, ["right"] * len(used)))
+        # Neighbours with one graph share their tiles' states.
+        members = np.array(sorted(order[first:stop], key=lambda member: kinds[graphs[member]]))
+        chosen = [graphs[member] for member in members]
+        plans.append(_join(members, lengths[members], chosen, room, widths, steps))
+        first = int(stop)
+    return plans
+
+
+def _room(lengths: Lengths, sizes: Lengths, junctions: Lengths) -> _Room:
+    nodes_per_frame = sizes.sum() / lengths.sum()
+    frames = round_up(min(BATCH_FRAMES, lengths.sum() + CHUNK, BATCH_NODES / nodes_per_frame / 2))
+    frames = round_up(max(frames, lengths.max() + CHUNK), least=8 * TILE_FRAMES)
+    nodes = round_up(max(frames * nodes_per_frame, sizes.max() + 1), 2, least=256)
+    needed = max(nodes * junctions.sum() / sizes.sum(), junctions.max())
+    return _Room(frames, frames // FRAMES_PER_SLOT, nodes, needed and round_up(needed, least=32))
+
+
+def _join(
+    members: Int[np.ndarray, " members"],
+    lengths: Lengths,
+    graphs: list[Graph],
+    room: _Room,
+    widths: _Widths,
+    steps: int,
+) -> Plan:
+    sizes = np.array([len(graph) for graph in graphs])
+    starts, offsets = np.cumsum(lengths) - lengths, np.cumsum(sizes) - sizes
+    states, initial, final = (
+        np.concatenate([getattr(graph, name) for graph in graphs])
+        for name in ("states", "initial", "final")
+    )
+    slot = np.repeat(np.arange(len(graphs)), sizes)
+    sources = np.full((max(len(graph.sources) for graph in graphs), room.nodes), -1)
+    branching = np.full(sources.shape, -np.inf)
+    wanted = np.zeros((room.frames // TILE_FRAMES, graphs[0].model_states), bool)
+    for graph, offset, start, length in zip(graphs, offsets, starts, lengths, strict=True):
+        block = slice(len(graph.sources)), slice(offset, offset + len(graph))
+        sources[block] = np.where(graph.sources >= 0, graph.sources + offset, -1)
+        branching[block] = graph.branching
+        wanted[start // TILE_FRAMES : (start + length - 1) // TILE_FRAMES + 1, graph.states] = True
+    ends = _lists(np.where(np.isfinite(final), slot, -1), room.slots, widths.finals)
+
+    def by_node(values: np.ndarray, fill: float = 0) -> Any:
+        return padded(values, (room.nodes,), fill)
+
+    final_nodes: Any = np.where(ends >= 0, ends, room.nodes - 1)
+    network = Network(
+        _links(sources, branching, room.junctions, widths),
+        by_node(states),
+        by_node(initial.astype(float), -np.inf),
+        by_node(slot),
+        by_node(starts[slot]),
+        by_node(lengths[slot] - 1, -1),
+        final_nodes,
+        by_node(final.astype(float), -np.inf)[final_nodes],
+        steps,
+    )
+    return Plan(Networks(network, wanted), members, starts, room.frames, room.slots)  # type: ignore[arg-type]
+
+
+def _lists(owners: Int[np.ndarray, " places"], count: int, width: int) -> np.ndarray:
+    """For each owner, the places that name it, and then -1."""
+    return padded(invert_lists(owners[None], count)[0], (width, count), -1)
+
+
+def _links(
+    sources: Int[np.ndarray, "links nodes"],
+    branching: Float[np.ndarray, "links nodes"],
+    junctions: int,
+    widths: _Widths,
+) -> Links:
+    nodes = sources.shape[1]
+    absent = nodes - 1
+    target, row = np.nonzero(sources.T >= 0)
+    # One more link stands for those that are absent, so that -1 finds it.
+    origin = np.append(sources[row, target], absent)
+    weight = np.append(branching[row, target], -np.inf)
+    ways_in, ways_out = (
+        _lists(target, nodes, widths.links),
+        _lists(origin[:-1], nodes, widths.fan_out),
+    )
+
+    def several(ways: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chosen = np.flatnonzero((ways[1:] >= 0).any(0))
+        return chosen, padded(chosen, (junctions if len(ways) > 1 else 0,), absent)
+
+    (joins, all_joins), (forks, all_forks) = several(ways_in), several(ways_out)
+    source, own_weight, joining = origin[ways_in[0]], weight[ways_in[0]], ways_in[:, all_joins]
+    source[joins], own_weight[joins] = nodes + np.arange(len(joins)), 0
+    flow = np.append(target, absent)
+    flow[joining[joining >= 0]] = nodes + np.flatnonzero(joining >= 0)
+    outlet = flow[ways_out[0]]
+    outlet[forks] = nodes + joining.size + np.arange(len(forks))
+    tables = source, own_weight, all_joins, origin[joining], weight[joining], outlet
+    return Links(*(padded(table, table.shape) for table in (*tables, flow[ways_out[:, all_forks]])))  # type: ignore[arg-type]

@@ -1,0 +1,32 @@
+"""What the host can tell a kernel about a model, so that it compiles only the route it takes."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from mrhmm_jax.compilation import compiled, is_tracing
+from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.emissions.expansion import cancels
+from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.parts import Part, replace
+
+
+def _mixtures(part: Part) -> Iterator[GaussianMixture]:
+    if isinstance(part, GaussianMixture):
+        yield part
+    for child in part.children():
+        yield from _mixtures(child)
+
+
+@compiled
+def _any_tight(mixtures: list[GaussianMixture]) -> Bool[Array, ""]:
+    return jnp.stack([cancels(mixture.components()) for mixture in mixtures]).any()
+
+
+def hinted_batches(model: Part, data: Sequences) -> list[Batch]:
+    """The batches, marked `expandable` if the model's mixtures are all known to be so."""
+    mixtures = list(_mixtures(model))
+    expandable = bool(mixtures) and not is_tracing() and not _any_tight(mixtures)
+    return [replace(packed.batch, expandable=expandable) for packed in data.packed()]
