@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -55,7 +56,7 @@ def _labels(numbers: np.ndarray, names: list[str], edges: np.ndarray) -> list[La
     cuts = run_edges(numbers)
     return [
         Label(float(edges[start]), float(edges[stop]), names[numbers[start]])
-        for start, stop in zip(cuts[:-1], cuts[1:], strict=True)
+        for start, stop in pairwise(cuts)
         if names[numbers[start]]
     ]
 

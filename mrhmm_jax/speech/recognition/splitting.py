@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from mrhmm_jax.speech.recognition.alignment import run_edges
 from mrhmm_jax.speech.recognition.tying import Context, Split, Tying
 
-MIN_FRAMES = 100
+_FEWEST_FRAMES = 20, 100  # For a new state: a third of the mean, but within these bounds.
 _VARIANCE_FLOOR = 0.01
 _REFINEMENTS = 4
 # Two states in series need two frames, so a state that is often held for one is not lengthened.
@@ -46,10 +46,10 @@ def split_states(
     points: Float[np.ndarray, "frames dim"],
     assignment: Assignment,
     states: int,
-    min_frames: int = MIN_FRAMES,
 ) -> tuple[Tying, Int[np.ndarray, " frames"]]:
     """Split until there are `states`, or no split gains. Also gives each frame's new state."""
     labels = assignment.states.copy()
+    min_frames = int(np.clip(len(labels) / states / 3, *_FEWEST_FRAMES))
     named = np.array([context or ("", "", "") for context in assignment.contexts])
     phones, coded = np.unique(named, return_inverse=True)
     factors = coded.reshape(named.shape)[assignment.context]

@@ -22,10 +22,17 @@ from mrhmm_jax.training.families.regression import split_mixtures
 
 Progress = Callable[[str], object]
 
+_MOST_ITERATIONS = 50
+
 
 def _options(recipe: Recipe) -> dict[str, Any]:
     names = "mixtures", "covariance", "variance_floor", "shrinkage"
     return {name: getattr(recipe, name) for name in names}
+
+
+def stopping_rule(recipe: Recipe) -> dict[str, Any]:
+    iterations = recipe.iterations if recipe.tolerance is None else _MOST_ITERATIONS
+    return {"iterations": iterations, "tolerance": recipe.tolerance, "tolerance_units": "user"}
 
 
 def train_baseline(
@@ -54,7 +61,7 @@ def train_baseline(
         random, data, labels, inventory.states, **options | {"mixtures": sizes[0]}
     )
     for size in dict.fromkeys(sizes):
-        model = reestimate(split_mixtures(model, size), data, recipe.iterations).model
+        model = reestimate(split_mixtures(model, size), data, **stopping_rule(recipe)).model
     return model, inventory
 
 

@@ -21,8 +21,8 @@ from mrhmm_jax.speech.study.splits import Fold
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
 from mrhmm_jax.speech.study.trainer import ESTIMATED, Trainer
 
-# Anything more to be measured of a trained model, given the test recordings. It returns JSON.
-Probe = Callable[[Recogniser, Listener], Any]
+# Anything more to be measured of a trained model, given the test and the training recordings.
+Probe = Callable[[Recogniser, Listener, Sequence[Recording]], Any]
 
 
 class System(NamedTuple):
@@ -162,7 +162,7 @@ class Study:
                 "mixtures": recogniser.about["settings"]["mixtures"],
                 "language_weight": recogniser.decoding.language_weight,
                 "insertion_penalty": recogniser.decoding.insertion_penalty,
-                "measured": system.probe and system.probe(recogniser, listener),
+                "measured": system.probe and system.probe(recogniser, listener, train),
             }
             return words, details
 

@@ -1,4 +1,4 @@
-"""The settings that a recipe leaves open, chosen from the kind and the size of the training data."""
+"""The settings that a recipe leaves open, chosen from the kind and size of the training data."""
 
 from collections.abc import Sequence
 
@@ -28,6 +28,8 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
         front_end["sample_rate"] = _lowest_rate(corpus.train or corpus.utterances)
     FrontEnd(**front_end)
     return recipe.but(front_end=front_end).filled(
+        # Only a filter bank on the log spectrum is the matrix that Mokbel's equation 6 needs.
+        outputs="log-cepstra@mel" if recipe.jacobian == "pseudo-inverse" else "cepstra",
         states=3 if phones else 8,
         silence_states=1 if corpus.isolated else 3,
         shrinkage=100.0 if recipe.covariance == "full" else 0.0,
@@ -50,7 +52,7 @@ def _lowest_rate(utterances: Sequence[Utterance]) -> int:
 
 
 def for_size(recipe: Recipe, frames: int, untied_states: int) -> Recipe:
-    """Whole words get one Gaussian a state; phones as many states and Gaussians as the data fill."""
+    """Whole words get one Gaussian a state; phones as many as the data fill."""
     if recipe.units == "words":
         return recipe.filled(tied_states=0, mixtures=1)
     tied = frames // _FRAMES_PER_TIED_STATE // 50 * 50

@@ -9,6 +9,7 @@ import numpy as np
 
 import mrhmm_jax as mr
 from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.speech.frontend.filter_banks import cepstral_matrix
@@ -99,13 +100,8 @@ def _modes(start: Start, **switched: bool) -> HMM:
 def _views(recipe: Recipe) -> Tracks:
     if recipe.jacobian == "exact":
         return ()
-    return tuple(f"{_cepstra(recipe)}@{scale}" for scale in recipe.scales)
-
-
-def _cepstra(recipe: Recipe) -> str:
-    # Only a filter bank on the log spectrum is the matrix that Mokbel's equation 6 needs.
-    linear = "warped" in recipe.family.split("+") and recipe.jacobian == "pseudo-inverse"
-    return "log-cepstra" if linear else "cepstra"
+    kind = str(recipe.outputs).partition("@")[0]
+    return tuple(f"{kind}@{scale}" for scale in recipe.scales)
 
 
 def _warped(start: Start) -> HMM:
@@ -113,7 +109,9 @@ def _warped(start: Start) -> HMM:
         return mr.add_warps(start.model, start.data)
     matrices = None
     if start.recipe.jacobian == "pseudo-inverse":
-        matrices = [cepstral_matrix(start.front_end, name) for name in ("log-cepstra@mel", *names)]
+        matrices = [
+            cepstral_matrix(start.front_end, name) for name in (str(start.recipe.outputs), *names)
+        ]
     return mr.add_representations(
         start.model,
         start.data,
@@ -173,10 +171,9 @@ def steps_of(recipe: Recipe) -> tuple[str, ...]:
 
 
 def inputs_of(recipe: Recipe, steps: tuple[str, ...]) -> Inputs:
-    reference = "log-cepstra@mel" if _cepstra(recipe) == "log-cepstra" else "cepstra"
     appended = _LOW_BAND(recipe) if "appended" in steps else ()
     aux = dict.fromkeys(track for name in steps for track in STEPS[name].tracks(recipe))
-    return Inputs((reference, *appended), tuple(aux))
+    return Inputs((str(recipe.outputs), *appended), tuple(aux))
 
 
 def tracks_of(recipe: Recipe) -> Tracks:
@@ -192,10 +189,4 @@ def sees_the_answer(recipe: Recipe) -> bool:
 def frozen_in(name: str, recipe: Recipe) -> Callable[[HMM], Any] | None:
     if not (name.startswith("hm-") and recipe.freeze_variances):
         return None
-
-    def covariances(model: HMM) -> list[Any]:
-        found: list[Any] = []
-        model.emission.map_gaussians(lambda mixture: found.append(mixture.covariance) or mixture)  # type: ignore[func-returns-value]
-        return found
-
-    return covariances
+    return lambda model: [mixture.covariance for mixture in gaussians(model.emission)]

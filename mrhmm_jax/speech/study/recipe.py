@@ -1,4 +1,4 @@
-"""Every setting of a speech model. It imports little, since the command line's help is made of it."""
+"""Every setting of a speech model. It imports little, since `mrhmm --help` is made from it."""
 
 import dataclasses
 import math
@@ -44,6 +44,7 @@ class Recipe:
     family: str = "hmm"
     front_end: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
+    outputs: str | None = _setting(None, "baseline", "the track that the states describe (cepstra)")
     units: str | None = _setting(None, "baseline", "what has a model", "words", "phones")
     states: int | None = _setting(None, "baseline", "states in a word or a phone", least=1)
     silence_states: int | None = _setting(None, "baseline", "states in the optional silence")
@@ -53,6 +54,7 @@ class Recipe:
     variance_floor: float = _setting(0.01, "baseline", "as a share of each column's variance")
     shrinkage: float | None = _setting(None, "baseline", "prior on the covariances, in frames")
     iterations: int = _setting(4, "baseline", "EM iterations in each stage", least=1)
+    tolerance: float | None = _setting(None, "baseline", "iterate until the relative gain is less")
     seed: int = _setting(0, "baseline", "seed of every random choice")
 
     aux: tuple[str, ...] | None = _setting(None, "family", "auxiliary tracks, with commas between")

@@ -1,9 +1,10 @@
-"""Acoustic training on one set of recordings. Families share the stages that they have in common."""
+"""Acoustic training on one set of recordings. Families share the stages they have in common."""
 
+import contextlib
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import mrhmm_jax as mr
@@ -19,7 +20,7 @@ from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs, Recording
 from mrhmm_jax.speech.recognition.training import quietly, reestimate
 from mrhmm_jax.speech.recognition.tying import Split, Tying
-from mrhmm_jax.speech.study.baseline import Progress, taking_over, train_baseline
+from mrhmm_jax.speech.study.baseline import Progress, stopping_rule, taking_over, train_baseline
 from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of
 from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
@@ -96,20 +97,14 @@ class Stages:
         return [self._key, steps, settings, inputs_of(recipe, steps)]
 
     def kept(self, key: Any, train: Callable[[], Fit]) -> Trained:
-        def make() -> tuple[Any, ...]:
-            result = train()
-            if result.failure:
-                raise InputError(result.failure)
-            return result.model, float(result.log_likelihoods[-1]), result.skipped, result.notes
-
-        return Trained(*self._stash.get(key, make))
+        return Trained(*self._stash.get(key, lambda: _summary(train())))
 
     def trained(self, recipe: Recipe, steps: Steps) -> Trained:
         def train() -> Fit:
             start = self._start(recipe, steps)
             self._progress(f"training {'+'.join(steps)} on {len(self.recordings)} utterances")
             data, frozen = self.data(inputs_of(recipe, steps)), frozen_in(steps[-1], recipe)
-            return reestimate(start, data, self._iterations, frozen=frozen)
+            return reestimate(start, data, frozen=frozen, **self._stopping)
 
         return self.kept(self.key(recipe, steps), train)
 
@@ -117,24 +112,28 @@ class Stages:
         """Run the last stage of these families as vectorised studies, one for each kind of data."""
         from mrhmm_jax.training.ensembles import fit_many
 
-        groups: dict[Inputs, dict[str, tuple[Recipe, Steps]]] = defaultdict(dict)
-        for recipe, steps in members:
+        groups: dict[Inputs, list[tuple[list[Any], HMM]]] = defaultdict(list)
+        for recipe, steps in {fingerprint(self.key(*each)): each for each in members}.values():
             key = self.key(recipe, steps)
             if key not in self._stash and frozen_in(steps[-1], recipe) is None:
-                groups[inputs_of(recipe, steps)][fingerprint(key)] = recipe, steps
+                # A member that cannot start, or fails, says why when it is asked for alone.
+                with contextlib.suppress(InputError):
+                    start = self._start(recipe, steps)
+                    groups[inputs_of(recipe, steps)].append((key, start))
         for inputs, group in groups.items():
             if len(group) > 1:
-                starts = [self._start(*member) for member in group.values()]
+                keys, starts = zip(*group, strict=True)
                 self._progress(f"training {len(group)} models together")
                 with quietly():
-                    results = fit_many(starts, self.data(inputs), self._iterations, None)
-                for member, result in zip(group.values(), results, strict=True):
+                    results = fit_many(starts, self.data(inputs), **self._stopping)
+                for key, result in zip(keys, results, strict=True):
                     if not result.failure:
-                        self.kept(self.key(*member), lambda result=result: result)  # type: ignore[misc]
+                        self._stash.get(key, partial(_summary, result))
 
     @property
-    def _iterations(self) -> int:
-        return _CONTINUED_ITERATIONS if self._earlier else self._recipe.iterations
+    def _stopping(self) -> dict[str, Any]:
+        continued = {"iterations": _CONTINUED_ITERATIONS, "tolerance": None}
+        return continued if self._earlier else stopping_rule(self._recipe)
 
     def _start(self, recipe: Recipe, steps: Steps) -> HMM:
         inputs = inputs_of(recipe, steps)
@@ -151,6 +150,10 @@ class Stages:
         columns = inputs.columns(step.tracks(recipe), self.recordings[0])
         with quietly():
             return step.begin(Start(model, data, columns, recipe, self.inventory))
+
+
+def _summary(result: Fit) -> tuple[Any, ...]:
+    return result.model, float(result.log_likelihoods[-1]), result.skipped, result.notes
 
 
 def baseline_key(recipe: Recipe) -> str:

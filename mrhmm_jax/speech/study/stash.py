@@ -1,4 +1,4 @@
-"""Finished stages of a long run, kept so that later stages, or the same run restarted, reuse them."""
+"""Finished stages of a long run, kept for later stages and for the same run restarted."""
 
 import hashlib
 import json

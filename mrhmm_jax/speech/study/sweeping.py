@@ -53,7 +53,7 @@ def _text(value: Any) -> str:
     return "+".join(value) if isinstance(value, tuple) else str(value)
 
 
-def _fit(recogniser: Recogniser, listener: Listener) -> dict[str, float]:
+def _fit(recogniser: Recogniser, listener: Listener, training: object) -> dict[str, float]:
     guesses = [best_words(ranking) for ranking in listener.recognise(recogniser)]
     recogniser, recordings = informed(recogniser, listener.recordings, guesses)
     spelling = recogniser.inventory.lexicon.spelling

@@ -1,0 +1,96 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from mrhmm_jax.speech.frontend.sources import Audio
+from mrhmm_jax.speech.study import stages
+from mrhmm_jax.speech.study.comparison import Study, System
+from mrhmm_jax.speech.study.phones import classify_phones
+from mrhmm_jax.speech.study.splits import make_folds
+from tests.contract import compilations
+from tests.speech.study import tiny
+
+CORPUS = tiny.corpus()
+
+
+def means(recogniser, *_):
+    return np.asarray(recogniser.model.emission.means).ravel().tolist()
+
+
+def trained_means(results):
+    return [fold["measured"] for row in results["rows"] for fold in row["folds"]]
+
+
+def systems(**settings):
+    recipe = tiny.RECIPE.but(**settings)
+    return [System("hmm", recipe, probe=means)] + [
+        System(f"mr {ridge}", recipe.but(family="mr", ridge=ridge), probe=means)
+        for ridge in (1, 50)
+    ]
+
+
+def test_test_audio_never_moves_a_trained_parameter():
+    def noisy(each):
+        noise = np.random.default_rng(0).normal(0, 0.1, 9000).astype(np.float32)
+        return (
+            dataclasses.replace(each, audio=Audio(noise, 16000)) if each.split == "test" else each
+        )
+
+    other = dataclasses.replace(CORPUS, utterances=list(map(noisy, CORPUS.utterances)))
+    by_speaker = systems(
+        front_end={"cepstra": 4, "normalise": "speaker", "normalise_aux": "speaker"}
+    )
+    clean, spoilt = (
+        Study(each).compare(by_speaker, make_folds(each, "official")) for each in (CORPUS, other)
+    )
+    assert trained_means(clean) == trained_means(spoilt)
+    assert clean["rows"][0]["errors"] < spoilt["rows"][0]["errors"]
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
+    folds, calls, original = make_folds(CORPUS, "official"), [], stages.reestimate
+    whole = Study(CORPUS).compare(systems(), folds)
+
+    def reestimate(*arguments, **options):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(stages, "reestimate", reestimate)
+    with pytest.raises(KeyboardInterrupt):
+        Study(CORPUS, folder=tmp_path).compare(systems(), folds)
+    assert Study(CORPUS, folder=tmp_path).compare(systems(), folds) == whole
+    assert len(calls) == 4
+
+
+def test_training_together_equals_training_apart():
+    folds = make_folds(CORPUS, "official")
+    apart, together = (
+        Study(CORPUS).compare(systems(), folds, together=each) for each in (False, True)
+    )
+    np.testing.assert_allclose(trained_means(together), trained_means(apart), atol=1e-4)
+    assert trained_means(apart)[1] != trained_means(apart)[2]
+
+
+def test_other_folds_compile_nothing_new():
+    first, *others = make_folds(CORPUS, "speakers")
+    Study(CORPUS).compare(systems(), [first])
+    with compilations() as compiled:
+        Study(CORPUS).compare(systems(), others)
+    assert compiled == []
+
+
+def test_labelled_phones_are_classified_by_class():
+    plain, vowels = System("hmm", tiny.RECIPE), {"iy", "uw", "aa"}
+    classes = {"vowels": vowels, "absent": {"zh"}}
+    results = classify_phones(
+        Study(CORPUS), [plain], make_folds(CORPUS, "official"), classes, plain
+    )
+    labels = [label.name for each in CORPUS.test for label in each.phones if label.name != "sil"]
+    assert list(results) == ["vowels", "all"]
+    (row,), (whole,) = results["vowels"]["rows"], results["all"]["rows"]
+    assert row["total"] == sum(name in vowels for name in labels)
+    assert whole["total"] + results["all"]["too_short"] == len(labels)
+    assert whole["error_rate"] < 0.4
