@@ -1,7 +1,9 @@
 """The one way in which the package compiles a kernel."""
 
 import functools
+import logging
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
@@ -11,6 +13,8 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+_log = logging.getLogger(__name__)
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -19,20 +23,25 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-# These apply to our own kernels alone, so no setting of the caller's changes.
+# These apply to our own kernels alone, so no setting of the caller's changes. Batches run side by
+# side, which pays far better than XLA's sharing each operation among threads.
 _cpu_options: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": usable_cores(),
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
-# What XLA can emit inside one function. Products, reductions and scatters may call its runtime.
-_SELF_CONTAINED = frozenset(
-    "abs add and broadcast_in_dim clamp concatenate convert_element_type copy div dynamic_slice "
-    "dynamic_update_slice eq exp gather ge gt iota jit le log lt max min mul ne neg not or pad "
-    "pvary reshape rev scan select_n slice split squeeze stack stop_gradient sub transpose "
-    "unstack while xla_metadata_value".split()
+# Set while tracing for those options. JAX's caches keep such traces apart from others.
+_tuned = jax.make_user_context(False)
+
+# What XLA can emit inside one function, given those options. Products call into its runtime.
+_SELF_CONTAINED = re.compile(
+    "abs|add|and|broadcast_in_dim|clamp|concatenate|convert_element_type|copy|div|eq|exp|gather"
+    "|dynamic_(update_)?slice|[gl][et]|iota|jit|log|max|min|mul|ne|neg|not|or|pad|pvary|reshape|rev"
+    "|reduce_(max|sum)|scan|scatter(-add)?|select_n|slice|split|squeeze|(un)?stack|stop_gradient"
+    "|sub|transpose|while|xla_metadata_value"
 )
 
 _ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct
@@ -72,37 +81,39 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     """Like `equinox.filter_jit`: arrays are traced and all other leaves are static.
 
     A call does not wait for its result, and on a CPU it uses compiler options that suit HMMs.
+    They reach into XLA, so if a jaxlib refuses them, every kernel does without from then on.
     """
 
-    def flat(skeleton: _Skeleton, arrays: list[Any]) -> tuple[_Skeleton, list[Any]]:
-        arguments, keywords = skeleton.filled(arrays)
-        return _take_arrays(function(*arguments, **keywords))
-
-    flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "kernel")
-
     @functools.cache
-    def jitted(*options: tuple[str, Any]) -> Any:
-        return jax.jit(flat, static_argnums=0, compiler_options=dict(options) or None)
+    def jitted(tuned: bool) -> Any:
+        def flat(skeleton: _Skeleton, arrays: list[Any]) -> tuple[_Skeleton, list[Any]]:
+            arguments, keywords = skeleton.filled(arrays)
+            with _tuned(tuned or _tuned.value):
+                return _take_arrays(function(*arguments, **keywords))
+
+        flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "kernel")
+        return jax.jit(flat, static_argnums=0, compiler_options=_cpu_options if tuned else None)
 
     @functools.wraps(function)
     def kernel(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        given = _take_arrays((arguments, keywords))
         # JAX accepts compiler options on the outermost jit only.
-        options = dict(_cpu_options) if on_cpu() and not is_tracing() else {}
+        tuned = bool(_cpu_options) and on_cpu() and not (is_tracing() or jax.config.jax_disable_jit)
         try:
-            skeleton, arrays = jitted(*options.items())(*_take_arrays((arguments, keywords)))
+            skeleton, arrays = jitted(tuned)(*given)
         except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name in options if name in str(error)]
-            if not unknown:
+            if not tuned:
                 raise
-            _cpu_options.pop(unknown[0], None)
-            return kernel(*arguments, **keywords)
+            skeleton, arrays = jitted(False)(*given)
+            _log.info("XLA refused the tuned kernels, so plain ones take over: %s", error)
+            _cpu_options.clear()
         return skeleton.filled(arrays)
 
     return kernel
 
 
 def _is_self_contained(jaxpr: core.Jaxpr) -> bool:
-    own = all(equation.primitive.name in _SELF_CONTAINED for equation in jaxpr.eqns)
+    own = all(_SELF_CONTAINED.fullmatch(equation.primitive.name) for equation in jaxpr.eqns)
     return own and all(map(_is_self_contained, core.subjaxprs(jaxpr)))
 
 
@@ -111,7 +122,7 @@ def one_kernel(compute: Callable[[], _Result]) -> _Result:
 
     A loop inside then costs no scheduling for each operation, and nothing outside is fused into it.
     """
-    if not on_cpu():
+    if not _tuned.value:
         return compute()
     jitted = jax.jit(compute)
     jaxpr = jitted.trace().jaxpr.jaxpr
