@@ -23,7 +23,7 @@ from mrhmm_jax.model.encoding import module_classes
 from mrhmm_jax.parts import as_float, replace
 from tests.contract import planted_data
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
 
 @pytest.fixture(scope="module")

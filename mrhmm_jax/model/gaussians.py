@@ -46,9 +46,13 @@ def chosen_mixture(model: HMM, part: int) -> GaussianMixture:
 
 
 def regressors_of(model: HMM, mixture: GaussianMixture) -> Regressors:
-    aux, outputs, rows = model.aux_units, model.output_units, []
+    aux, outputs = model.aux_units, model.output_units
+    rows: list[tuple[str, float, float]] = []
     for power in range(1, mixture.degree + 1):
         for column in mixture.columns:
+            if column >= len(aux):  # A mean network shows its units as further columns.
+                rows.append((f"hidden unit {column - len(aux)}", 0.0, 1.0))
+                continue
             centre, spread = aux.centre[column], aux.spread[column]
             if mixture.degree == 1:
                 rows.append((f"aux {column}", centre, spread))

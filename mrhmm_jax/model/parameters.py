@@ -55,7 +55,8 @@ def _several(values: np.ndarray, axis: int) -> np.ndarray:
 def parameters(model: HMM, *, part: int = 0) -> Parameters:
     """The parameters in the user's units. `part` chooses among an emission's sets of mixtures.
 
-    Beneath a warp, the Gaussians describe the warped outputs.
+    Beneath a warp, the Gaussians describe the warped outputs. Variances and arcs that follow the
+    aux columns are given at `aux_centre`.
     """
     check_is_model(model)
     mixture = gaussians.chosen_mixture(model, part)

@@ -49,23 +49,17 @@ def test_restricted_states(model, data):
     assert allowed[np.arange(21), drawn].all()
 
 
-def test_the_gradient_of_a_model_is_the_same_alone_and_packed(model, data):
-    def gradient(data, member):
-        slope = eqx.filter_grad(lambda model: mr.log_likelihood(model, data)[member])
-        return np.asarray(eqx.filter_jit(slope)(model).emission.means)
+def test_the_gradient_in_a_batch_is_that_of_the_sequence_alone(model, data):
+    slope = eqx.filter_grad(lambda model: mr.log_likelihood(model, data)[3])
+    found = np.asarray(eqx.filter_jit(slope)(model).emission.means)
 
-    step = np.zeros(model.emission.means.shape)
-    step[1, 0, 1] = 0.01
-    ahead, behind = (
-        enumerate_model(eqx.tree_at(lambda m: m.emission.means, model, as_float(means)), data[3])[0]
-        for means in (
-            np.asarray(model.emission.means) + step,
-            np.asarray(model.emission.means) - step,
-        )
-    )
-    packed = gradient(data, 3)
-    assert_allclose(packed[1, 0, 1], (ahead.log_likelihood - behind.log_likelihood) / 0.02, 0.01)
-    assert_allclose(gradient(data[3], 0), packed, 1e-4, 1e-5)
+    def alone(step):
+        moved = replace(model.emission, means=as_float(np.asarray(model.emission.means) + step))
+        return enumerate_model(replace(model, emission=moved), data[3])[0].log_likelihood
+
+    steps = 0.003 * np.eye(found.size).reshape(-1, *found.shape)
+    expected = [(alone(step) - alone(-step)) / 0.006 for step in steps]
+    assert_allclose(found.ravel(), expected, 0.01, 0.01)
 
 
 def random_graph(random, nodes):

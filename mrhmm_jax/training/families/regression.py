@@ -161,6 +161,8 @@ def add_regression(
 ) -> HMM:
     """The same model with regression coefficients of zero, ready to be trained further.
 
+    In a model with a lagged frame, `regressed` and `groups` bind that frame's coefficients too.
+
     Args:
         columns: The aux columns to regress on; all by default.
         degree: The highest power of each centred column.
