@@ -58,10 +58,10 @@ class InUserUnits(eqx.Module):
     """A bijection of the user's units, as one from standard units to those of its own results."""
 
     bijection: Bijection
-    centre: Vector = setting()
-    scale: Vector = setting()
-    result_centre: Vector = setting()
-    result_scale: Vector = setting()
+    centre: Float[Array, "*states dim"] = setting()
+    scale: Float[Array, "*states dim"] = setting()
+    result_centre: Float[Array, "*states dim"] = setting()
+    result_scale: Float[Array, "*states dim"] = setting()
 
     def __call__(self, point: Vector) -> Vector:
         result = self.bijection(self.centre + self.scale * point)
@@ -85,13 +85,13 @@ class Flow(Part):
     holds them there.
     """
 
-    gains: Float[Array, "bends dim"]
-    weights: Float[Array, "width earlier"]
-    biases: Float[Array, " width"]
-    shifts: Float[Array, "later width"]
-    centre: Vector = setting()
-    spread: Vector = setting()
-    prior: Float[Array, ""] = setting()
+    gains: Float[Array, "*states bends dim"]
+    weights: Float[Array, "*states width earlier"]
+    biases: Float[Array, "*states width"]
+    shifts: Float[Array, "*states later width"]
+    centre: Float[Array, "*states dim"] = setting()
+    spread: Float[Array, "*states dim"] = setting()
+    prior: Float[Array, " *states"] = setting()
 
     def warp(self, points: Columns) -> tuple[Columns, Float[Array, " frames"]]:
         centre, spread = jax.lax.stop_gradient((self.centre[:, None], self.spread[:, None]))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.base import Posteriors, Scores
 from mrhmm_jax.emissions.wrapper import Wrapper
+from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.numerics import matmul
 from mrhmm_jax.parts import Needs, Part, by_gradient, replace, setting
 
@@ -32,6 +33,8 @@ class MeanNetwork(Wrapper):
 
     def needs(self) -> Needs:
         inner = Part.needs(self)
+        if drawn := sorted(set(self.columns) & set(inner.modelled_columns)):
+            raise InputError(f"a network cannot read aux {listed('column', drawn)}: states emit it")
         units = set(range(self.first_unit, self.first_unit + len(self.biases)))
         return dataclasses.replace(
             inner,

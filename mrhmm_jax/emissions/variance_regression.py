@@ -5,10 +5,9 @@
 for state s, component m and output d. The components of a state share its slopes c.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -25,7 +24,7 @@ from mrhmm_jax.emissions.components import (
     whitened_residuals,
 )
 from mrhmm_jax.emissions.covariances import Diagonal
-from mrhmm_jax.emissions.gaussian import GaussianMixture
+from mrhmm_jax.emissions.gaussian import UNVISITED, GaussianMixture
 from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.numerics import einsum
@@ -33,11 +32,6 @@ from mrhmm_jax.parts import Needs, by_gradient, replace, setting
 
 # The most that c . u may add or take. Without a limit, a slope could undo the variance floor.
 LARGEST_CHANGE = 8.0
-
-
-class VarianceStatistics(NamedTuple):
-    spread: Moments
-    location: Moments
 
 
 def _log_stretches(
@@ -60,7 +54,7 @@ def _scores(by_state: Any, by_frame: Any) -> ByMode:
     return mix(by_state[0].log_weights, _stretched(by_state, by_frame)[1])
 
 
-def _statistics(by_state: Any, by_frame: Any, posteriors: ByMode) -> VarianceStatistics:
+def _statistics(by_state: Any, by_frame: Any, posteriors: ByMode) -> Moments:
     components, points = by_state[0], by_frame[0]
     residuals, densities, stretches = _stretched(by_state, by_frame)
     weights, counts = responsibilities(components.log_weights, densities, posteriors)
@@ -68,10 +62,9 @@ def _statistics(by_state: Any, by_frame: Any, posteriors: ByMode) -> VarianceSta
     # problem with the same gradient and more curvature, whose solution cannot overshoot.
     least = stretches.min(-2)
     pulls = residuals * jnp.exp(2 * least[:, :, None] - stretches)
-    return VarianceStatistics(
-        weighted_moments(components, points, residuals, weights, counts),
-        weighted_moments(components, points, pulls, weights * jnp.exp(-2 * least), counts),
-    )
+    bound = weighted_moments(components, points, pulls, weights * jnp.exp(-2 * least), counts)
+    exact = weighted_moments(components, points, residuals, weights, counts)
+    return bound._replace(counts=exact.counts, residual_residual=exact.residual_residual)
 
 
 class VarianceRegression(GaussianMixture):
@@ -100,19 +93,19 @@ class VarianceRegression(GaussianMixture):
         given = self._given(frames)
         return as_scores(score_in_tiles(_scores, *given, frames.wanted, self.means.size))
 
-    def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
+    def statistics(self, frames: Frames, posteriors: Posteriors) -> Moments:
         given = *self._given(frames), by_mode(posteriors)
         return sum_in_tiles(_statistics, *given, frames.wanted, self.means.size)
 
-    def update(self, statistics: Any, frozen: Self) -> Self:
-        """The weights and variances about the old means, and then the means."""
-        spread = super().update(statistics.spread, replace(frozen, means=True, coefficients=True))
-        if any(jax.tree.leaves(frozen.covariance)):
-            spread = replace(spread, covariance=self.covariance)
-        pulls = spread.covariance.whiten(self.covariance.colour(statistics.location.residual_input))
-        location = statistics.location._replace(residual_input=pulls)
-        moved = GaussianMixture.update(spread, location, frozen)
-        return replace(spread, means=moved.means, coefficients=moved.coefficients)
+    def update(self, statistics: Moments, frozen: Self) -> Self:
+        """The mixture's own update, but for the count by which it divides the scatter."""
+        priors, counts = self.priors, (statistics.input_input[..., 0, 0], statistics.counts.sum(1))
+        unfloored = replace(self, priors=replace(priors, variance_floor=0 * priors.variance_floor))
+        updated = GaussianMixture.update(unfloored, statistics, frozen)
+        weighted, plain = (jnp.maximum(count, UNVISITED) + priors.shrinkage for count in counts)
+        correction = jnp.where(counts[0] > UNVISITED, 0.5 * jnp.log(weighted / plain), 0.0)
+        covariance = Diagonal(updated.covariance.log_scales() + correction[..., None])
+        return replace(updated, covariance=covariance, priors=priors).constrained()
 
     def sample(
         self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]
@@ -120,9 +113,6 @@ class VarianceRegression(GaussianMixture):
         stretches = _log_stretches(self.variance_slopes[state][None], self._aux(frame))[..., 0]
         here = replace(self, covariance=Diagonal(self.covariance.log_scales() + stretches))
         return GaussianMixture.sample(here, key, frame, state, mode)
-
-    def notes(self, statistics: Any) -> list[str]:
-        return super().notes(statistics.spread)
 
     def parameter_count(self) -> int:
         states, dim, _ = self.variance_slopes.shape

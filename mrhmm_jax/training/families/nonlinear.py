@@ -12,7 +12,7 @@ from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.mean_network import MeanNetwork
 from mrhmm_jax.emissions.variance_regression import VarianceRegression
 from mrhmm_jax.emissions.wrapper import outermost, recast
-from mrhmm_jax.errors import InputError, check_count, check_number, listed
+from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.model.checks import check_data
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, replace
@@ -86,8 +86,6 @@ def add_mean_network(
     check_number("ridge", 0 if ridge is None else ridge)
     if outermost(MeanNetwork, model.emission):
         raise InputError("this model already has a network for its means")
-    if drawn := sorted(set(chosen) & set(model.emission.needs().modelled_columns)):
-        raise InputError(f"a network cannot read aux {listed('column', drawn)}, which states emit")
     first_unit = data.all_aux.shape[1]
 
     def on_units(mixture: GaussianMixture) -> GaussianMixture:
