@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -61,6 +61,8 @@ class Needs:
         )
 
 
+# This tells type checkers that `= setting()` declares a field, and gives it no default.
+@dataclass_transform(field_specifiers=(dataclasses.field, eqx.field, setting, by_gradient))
 class Part(eqx.Module):
     """A piece of a model. Its parameters are unconstrained, so any optimiser may move them."""
 

@@ -49,7 +49,7 @@ def sequences(
     def beside(track: Any, what: str) -> np.ndarray:
         # Beside several sequences, the rows of a `[sequences, time]` array are sequences too.
         by_row = np.ndim(outputs) == 3 if hasattr(outputs, "shape") else lengths is None
-        shape = getattr(track, "shape", ())
+        shape: Any = getattr(track, "shape", ())
         if by_row and len(shape) == 2 and shape[0] == len(parts) and shape[1] >= sizes.max() > 1:
             track = np.asanyarray(track)[..., None]
         pieces = _pieces(track, what, lengths)
@@ -162,7 +162,7 @@ def _stacked(
 def _table(piece: Any, what: str, owner: str) -> Float[np.ndarray, "time dim"]:
     try:
         if np.ma.isMaskedArray(piece):
-            piece = piece.astype(float).filled(np.nan)
+            piece = np.ma.filled(piece.astype(float), np.nan)
         table = np.asarray(piece)
         if table.dtype.kind in "cmM":
             raise TypeError(f"they are of type {table.dtype}")
@@ -187,7 +187,7 @@ def _check_range(data: Sequences, table: np.ndarray, what: str) -> None:
 
 
 def _restricted(data: Sequences, states: np.ndarray) -> Sequences:
-    def refuse(wrong: np.ndarray, cause: str) -> None:
+    def refuse(wrong: Any, cause: str) -> None:
         for row in np.flatnonzero(wrong)[:1]:
             raise InputError(f"{data.place(row)}: {cause}")
 

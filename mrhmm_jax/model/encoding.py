@@ -28,7 +28,7 @@ def _class_name(kind: type) -> str:
 def module_classes() -> dict[str, type]:
     """The equinox modules that have been defined so far, but for equinox's own machinery."""
 
-    def descendants(kind: type) -> Iterator[type]:
+    def descendants(kind: Any) -> Iterator[type]:
         for child in kind.__subclasses__():
             yield child
             yield from descendants(child)

@@ -95,6 +95,8 @@ def forecast(
     for member in np.flatnonzero(carry.predicted.max((1, 2)) == -np.inf):
         raise InputError(f"sequence {member} is impossible under this model, so it has no future")
     shape = len(past.states), steps, -1
+    if getattr(aux, "shape", None) == shape[:2] and len(model.aux_units) == 1:
+        aux = np.asarray(aux)[..., None]
     future = sampling.given_tracks(model, aux, [steps] * shape[0] if aux is None else None)
     if future.lengths.tolist() != [steps] * shape[0]:
         raise InputError(f"aux must hold {shape[0]} tracks of {steps} frames each")

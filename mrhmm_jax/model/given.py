@@ -62,7 +62,7 @@ def covariance_matrices(
     return (matrices + matrices.mT) / 2
 
 
-def _refuse(wrong: np.ndarray, cause: str) -> None:
+def _refuse(wrong: Any, cause: str) -> None:
     for state, _ in np.argwhere(wrong)[:1]:
         raise InputError(f"a covariance of state {state} {cause}")
 

@@ -210,7 +210,7 @@ def _blank_mixture(shape: tuple[int, ...], aux: int, is_full: bool) -> GaussianM
         means=zeros,
         coefficients=as_float(np.zeros((*shape, aux))),
         covariance=Full(zeros, as_float(np.zeros((*shape, dim)))) if is_full else Diagonal(zeros),
-        priors=Priors(*map(as_float, (_VARIANCE_FLOOR, 0, 0, np.ones(dim)))),
+        priors=Priors(as_float(_VARIANCE_FLOOR), as_float(0), as_float(0), as_float(np.ones(dim))),
         active=as_float(np.ones(aux)),
         columns=tuple(range(aux)),
     )

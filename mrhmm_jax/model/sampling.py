@@ -74,7 +74,7 @@ def walk(
 
 
 @compiled
-def _sample(key: PRNGKeyArray, model: HMM, aux: Array, lengths: Array) -> Any:
+def _sample(key: PRNGKeyArray, model: HMM, aux: Array, lengths: Any) -> Any:
     exits = log_sum(jnp.moveaxis(model.transitions.usual_exits()[..., 0], 2, 0))
     targets = model.transitions.successors()
 

@@ -1,6 +1,5 @@
 """A model in words and small tables."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -72,7 +71,7 @@ def _described(part: Part) -> str:
 
 
 def _training(result: Any) -> list[str]:
-    if not dataclasses.is_dataclass(result) or not hasattr(result, "log_likelihoods"):
+    if not hasattr(result, "log_likelihoods"):
         return []
     history = result.log_likelihoods
     outcome = "converged" if result.converged else "not converged"

@@ -65,18 +65,21 @@ class CovariateTransitions(Transitions):
         return _sums(counts, self.exits(frames), inputs)
 
     def update(self, statistics: LogitSums, frozen: Self) -> Self:
-        weights, identity = self.base.log_weights, np.eye(1 + len(self.columns), dtype=np.float32)
+        weights, columns = self.base.log_weights, len(self.columns)
+        identity = np.eye(1 + columns, dtype=weights.dtype)[None, None, None]
         # The prior on the arcs is so many more frames, at the covariates' mean.
         pseudo_counts = jnp.where(weights > -jnp.inf, self.base.prior, 0.0)[..., None]
-        prior = _sums(pseudo_counts, self.usual_exits(), jnp.asarray(identity[:1], weights.dtype))
-        penalty = self.ridge * np.diag([0, *[1] * len(self.columns)]).astype(weights.dtype)
-        free = np.array([not frozen.base.log_weights, *[not frozen.slopes] * len(self.columns)])
+        prior = _sums(
+            pseudo_counts, self.usual_exits(), jnp.eye(1, 1 + columns, dtype=weights.dtype)
+        )
+        penalty = self.ridge * (identity * (np.arange(1 + columns) > 0))
         shrink = jnp.pad(self.ridge * self.slopes, [(0, 0), (0, 0), (0, 0), (1, 0)])
+        free = np.array([[[[not frozen.base.log_weights, *[not frozen.slopes] * columns]]]])
         gradient = jnp.where(free, statistics.gradient + prior.gradient - shrink, 0.0)
         curvature = statistics.curvature + prior.curvature + penalty
-        curvature = jnp.where(free[:, None] & free[None], curvature, 0.0)
+        curvature = jnp.where(free[..., None] & free[..., None, :], curvature, 0.0)
         damping = _DAMPING * jnp.trace(curvature, axis1=-2, axis2=-1) + _DAMPING**2
-        system = curvature + damping[..., None, None] * identity.astype(weights.dtype)
+        system = curvature + damping[..., None, None] * identity
         step = jnp.linalg.solve(system, gradient[..., None])[..., 0]
         largest_input = (statistics.reach + 1) ** (1 / _POWER)
         apart = 2 * jnp.linalg.norm(step, axis=-1).max(0) * largest_input + _DAMPING

@@ -108,7 +108,7 @@ def test_an_exact_forecast_and_its_draws(simple):
     assert_allclose(found.variances, variances, 1e-5)
     assert_allclose(found.draws.mean(1), means, atol=0.2)
     assert_allclose(found.draws.var(1), variances, 0.15)
-    assert_array_equal(mr.forecast(simple, past, 3, list(future)).means, found.means)
+    assert_array_equal(mr.forecast(simple, past, 3, future).means, found.means)
 
 
 def test_a_simulated_forecast_continues_the_history():
