@@ -21,7 +21,7 @@ def each_matrix(function: Callable[..., Any], *matrices: Float[Array, "*many _ _
     # Under vmap too the calls must stay apart, but what ensures that has no reverse derivative.
     @jax.custom_jvp
     def alone(single: tuple[Array, ...]) -> Any:
-        return jax.custom_batching.sequential_vmap(function)(*single)
+        return jax.custom_batching.sequential_vmap(lambda given: function(*given))(single)
 
     alone.defjvp(lambda primals, tangents: jax.jvp(function, *primals, *tangents))
     many = matrices[0].shape[:-2]
