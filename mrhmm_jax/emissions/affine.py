@@ -58,7 +58,7 @@ class AffineWarp(Wrapper):
         return super().needs() | Needs(columns=frozenset(columns))
 
     def _identity(self) -> Float[Array, "1 dim inputs"]:
-        return jnp.eye(*self.free.shape, dtype=self.matrices.dtype)[None]
+        return jnp.eye(len(self.free), len(self.free) + 1, dtype=self.matrices.dtype)[None]
 
     def maps(self) -> Float[Array, "warps dim inputs"]:
         return jnp.where(self.free[None], self.matrices, self._identity())
@@ -135,7 +135,7 @@ class SolvedAffineWarp(AffineWarp):
             return AffineStatistics(weights.sum()[None], own)
         inner = self.emission
         if isinstance(inner, AffineWarp):
-            inner, warped = inner.emission, inner.warped(warped)
+            warped, inner = inner.warped(warped), inner.emission
         warps, owners = len(self.matrices), self.speakers.of(frames)
         inputs = jnp.concatenate([frames.outputs.T, jnp.ones_like(weights)[None]])
         owners = jnp.where(weights > 0, owners, warps)
@@ -152,14 +152,14 @@ class SolvedAffineWarp(AffineWarp):
     def update(self, statistics: Any, frozen: Self) -> Self:
         own, inner = statistics
 
-        def own_turn() -> Self:
+        def own_turn() -> Emission:
             if frozen.matrices:
                 return self
             if self.speakers is None:
                 return self._semi_tied(own, inner, frozen.emission)
             return self.adapted(own)
 
-        def inner_turn() -> Self:
+        def inner_turn() -> Emission:
             return replace(self, emission=self.emission.update(inner, frozen.emission))
 
         updated = branch(self.turn == 0, own_turn, inner_turn)

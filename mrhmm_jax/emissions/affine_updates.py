@@ -91,7 +91,9 @@ def speaker_maps(
 
         def solved() -> Map:
             curvature = _damped(symmetric(pairs, start.shape[1]))
-            return best_map(start, gradient, curvature, count, free, basis, prior, _SPEAKER_SWEEPS)
+            best = best_map(start, gradient, curvature, count, free, basis, prior, _SPEAKER_SWEEPS)
+            # Under vmap this branch runs for every member if any has heard the speaker.
+            return jnp.where(count > UNVISITED, best, start)
 
         return branch(count > UNVISITED, solved, lambda: start)
 

@@ -71,7 +71,8 @@ class Choice(Emission):
         return as_scores(scores)
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> ChoiceStatistics:
-        weights, visited = by_mode(posteriors), jnp.ones((1, 1), bool)
+        weights = by_mode(posteriors)
+        visited: Any = jnp.ones((1, 1), bool)
         if frames.wanted is not None:
             tiled = weights.sum(1).reshape(len(weights), len(frames.wanted), -1)
             # Less than this is lost in rounding when added to a single frame's weight.

@@ -76,8 +76,9 @@ def choosing(model: HMM, data: Sequences, spaces: Sequence[Space], points: Seque
     model = replace(model, emission=choice)
     for _ in range(_SETTLING_PASSES):
         statistics = run_pass(expectations, model, data, Sum()).summed
-        fitted = maximise(model, statistics, frozen_leaves(model, None))[0].emission.candidates
-        model = replace(model, emission=replace(choice, candidates=(candidates[0], *fitted[1:])))
+        fitted: Any = maximise(model, statistics, frozen_leaves(model, None))[0].emission
+        candidates = candidates[0], *fitted.candidates[1:]
+        model = replace(model, emission=replace(choice, candidates=candidates))
     return model
 
 

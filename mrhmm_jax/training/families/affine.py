@@ -84,7 +84,7 @@ def _with_fresh(warp: AffineWarp, fresh: Int[np.ndarray, " speakers"]) -> Affine
     kept = (known >= 0) & ~np.isin(known, fresh)
     used = np.concatenate([known[kept], fresh])
     numbers = np.full(round_up(len(used), 2, least=8), -1, np.int32)
-    matrices = np.tile(np.eye(*warp.free.shape), (len(numbers), 1, 1))
+    matrices = np.tile(np.eye(len(warp.free), len(warp.free) + 1), (len(numbers), 1, 1))
     numbers[: len(used)], matrices[: kept.sum()] = used, np.asarray(warp.matrices)[kept]
     speakers = replace(warp.speakers, numbers=jax.device_put(numbers))
     return replace(warp, speakers=speakers, matrices=as_float(matrices))
@@ -134,8 +134,10 @@ def add_affine(
     else:
         check_count("column", column, least=0)
         (column,), model = chosen_columns(data, [column]), reading_aux(model, data)
-        units = model.aux_units.centre[column], model.aux_units.spread[column]
-        nobody = Speakers(jax.device_put(np.int32([-1])), *map(as_float, units), column=column)
+        centre, scale = model.aux_units.centre[column], model.aux_units.spread[column]
+        nobody = Speakers(
+            jax.device_put(np.full(1, -1, np.int32)), as_float(centre), as_float(scale), column
+        )
         warp = _with_fresh(replace(warp, speakers=nobody), _speaker_numbers(data, column))
         if _warps(model.emission):
             emission = map_outermost(AffineWarp, warp.around, model.emission)

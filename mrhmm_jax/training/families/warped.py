@@ -87,7 +87,7 @@ def chosen_representations(model: HMM) -> Int[np.ndarray, " states"]:
 
 def _check_unwarped(model: HMM, data: Sequences) -> None:
     check_data(model, data)
-    if outermost(Choice, model.emission) or outermost(StateWarps, model.emission):
+    if any(outermost(kind, model.emission) for kind in (Choice, StateWarps)):
         raise InputError("this model's states already have spaces of their own")
     if data.output_gaps.any():
         place = data.place(int(np.isnan(data.all_outputs).any(1).argmax()))

@@ -168,6 +168,25 @@ def test_a_warp_around_a_non_linear_emission_is_left_to_gradient_steps():
     assert type(model.emission) is type(model.emission.emission) is AffineWarp
 
 
+class Laplace(mr.Emission):
+    centres: jax.Array
+
+    def scores(self, frames):
+        return -abs(frames.outputs[:, None] - self.centres[None]).sum(-1) - 2 * np.log(2)
+
+
+def test_an_emission_of_ones_own_adapts_by_gradient_steps():
+    data = planted(0, speakers=[0, 1])
+    model = mr.custom_hmm(data, Laplace(jax.numpy.zeros((1, 2))), 1)
+    model = mr.adapt(mr.add_affine(model, data, column=1, prior=1.0), data, 10)
+    # A unit Laplace density fits best when the mean distance from its centre is one.
+    frames = model.output_units.to_standard(np.concatenate(data.outputs[::2]))
+    matrices = np.asarray(model.emission.matrices)
+    assert_allclose(np.abs(frames @ matrices[0, :, :2].T + matrices[0, :, 2]).mean(0), 1, atol=0.05)
+    again = mr.adapt(model, spoken_by(data, [1]), 1)
+    assert_array_equal(again.emission.matrices[0], matrices[0])
+
+
 def test_the_row_updates_reach_the_maximum_that_a_general_optimiser_finds(float64):
     random = np.random.default_rng(0)
     roots, gradient = random.normal(size=(3, 4, 9)), random.normal(size=(3, 4))
