@@ -37,6 +37,12 @@ def checked_optimiser(optimiser: Any) -> optax.GradientTransformation:
     return optimiser
 
 
+def searches_lines(state: Any) -> bool:
+    kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
+    return any(isinstance(node, kinds) for node in nodes)
+
+
 def visible(model: HMM, free: HMM) -> HMM:
     """What an optimiser sees. Weight decay would turn a structural minus infinity into NaN."""
     return jax.tree.map(finite_or_zero, eqx.filter(model, free))
@@ -87,7 +93,12 @@ class Climber:
         self._free, self._semiring, self._steps = free, semiring, steps
 
     def begin(self, model: HMM) -> Ascent:
-        return begin(model, self._free, self._optimiser)
+        ascent = begin(model, self._free, self._optimiser)
+        if searches_lines(ascent.optimiser_state):
+            raise InputError(
+                "within EM the optimiser cannot search along a line; use it with `fit_gradient`"
+            )
+        return ascent
 
     def climb(
         self, model: HMM, ascent: Ascent, lengths: Int[np.ndarray, " sequences"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.storage import PathLike, read_file, write_file
-from mrhmm_jax.training.digests import digest, is_key
+from mrhmm_jax.training.digests import as_numpy, digest, is_key
 from mrhmm_jax.training.runs import History, Run
 from mrhmm_jax.training.sources import Site
 
@@ -56,14 +56,15 @@ class Checkpoint:
         self._due, self._saved = now + _WORK_PER_SAVE * (now - started), done
 
     def _read(self, iterations: int) -> dict[str, Any] | None:
-        if not Path(self._path).exists():
+        saved = read_file(self._path) if Path(self._path).exists() else None
+        advice = "delete it, or choose another path"
+        if saved is not None and not isinstance(saved.get("checkpoint"), dict):
+            raise InputError(f"{self._path}: not a checkpoint; {advice}")
+        if saved is None or not saved["iterations"]:
             # A path that cannot be written should fail now, and not after the first iteration.
             self.save(0)
             self._due = 0.0
             return None
-        saved, advice = read_file(self._path), "delete it, or choose another path"
-        if not isinstance(saved.get("checkpoint"), dict):
-            raise InputError(f"{self._path}: not a checkpoint; {advice}")
         for difference, expected in self._identity.items():
             if saved["checkpoint"].get(difference) != expected:
                 raise InputError(f"{self._path}: a checkpoint of a run with {difference}; {advice}")
@@ -87,7 +88,7 @@ def values_of(tree: Any) -> list[Any]:
 
     def value(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array | np.ndarray | np.generic):
-            return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            return as_numpy(leaf)
         return leaf if isinstance(leaf, float) else None
 
     return [value(leaf) for leaf in jax.tree.leaves(tree)]
@@ -100,4 +101,6 @@ def with_values(tree: Any, values: list[Any]) -> Any:
         return leaf if value is None else value
 
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([restored(*pair) for pair in zip(leaves, values, strict=True)])
+    return jax.tree.unflatten(
+        structure, [restored(*pair) for pair in zip(leaves, values, strict=True)]
+    )

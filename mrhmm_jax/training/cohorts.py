@@ -1,8 +1,6 @@
 """Models of one form on the same data, whose requests are met together in chunks of one width."""
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -11,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrhmm_jax.compilation import on_cpu
-from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.batches import Batch, Packed
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.inference.semirings import Sum
+from mrhmm_jax.model.hints import hinted_batches
 from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.parallel import in_order
 from mrhmm_jax.parts import replace, roles
 from mrhmm_jax.training.passes import Kernel, Pass, expectations
 from mrhmm_jax.training.requests import Request
@@ -51,23 +51,21 @@ class Cohort:
 
     def __init__(self, members: Sequence[Member], memory: float) -> None:
         model, self.data, _ = members[0]
-        batches = {form_of(each.batch): each.batch for each in self.data.packed()}.values()
+        batches = {form_of(batch): batch for batch in hinted_batches(model, self.data)}.values()
         self.member_bytes = max(
             working_bytes(partial(expectations, model, batch, Sum())) for batch in batches
         )
         affordable = max(int(memory // self.member_bytes), 1)
         self.width = self._update_width = _even_width(len(members), affordable)
-        self._threads = 1
         if on_cpu():
             scores = model.states * max(len(batch.position) for batch in batches)
             self.width = _even_width(len(members), min(affordable, max(CPU_SCORES // scores, 1)))
-            self._threads = min(affordable // self.width, _cores())
+        self._at_once = affordable // self.width
         # Sharing the units and topology lets a chunk standardise its frames only once. Scalar
         # settings are never shared, so that a grid over another of them needs no new program.
         pairs = zip(jax.tree.leaves(roles(model)), jax.tree.leaves(model), strict=True)
         self._shared = [role == "setting" and getattr(leaf, "ndim", 0) > 0 for role, leaf in pairs]
         self._unshare([member.model for member in members])
-        self._compiled: set[Kernel] = set()
 
     def _unshare(self, models: Sequence[HMM]) -> None:
         for place, column in enumerate(zip(*map(jax.tree.leaves, models), strict=True)):
@@ -77,41 +75,51 @@ class Cohort:
 
     def answer(self, requests: Sequence[Request], subsets: Sequence[Subset]) -> list[Any]:
         """The results of requests for one function. A `Pass` has totals for every sequence."""
-        function = requests[0].function
-        if not requests[0].over_data:
-            trees = [(each.model, *each.arguments) for each in requests]
-            chunks = [_call(function, chunk) for chunk in _chunks(trees, self._update_width)]
+        if requests[0].over_data:
+            results = self._passes(requests, subsets)
         else:
-            if self.width > 1:
-                self._unshare([each.model for each in requests])
-            jobs = _chunks(list(zip(requests, subsets, strict=True)), self.width)
-            # The first chunk runs alone, or every thread would compile the same program.
-            chunks = [] if function in self._compiled else [self._pass(jobs.pop(0))]
-            self._compiled.add(function)
-            chunks += _side_by_side(self._pass, jobs, self._threads)
-        return [result for chunk in chunks for result in chunk][: len(requests)]
+            trees = [(each.model, *each.arguments) for each in requests]
+            chunks = _chunks(trees, self._update_width)
+            results = [found for chunk in chunks for found in _call(requests[0].function, chunk)]
+        return results[: len(requests)]
 
-    def _pass(self, chunk: list[tuple[Request, Subset]]) -> list[Pass]:
+    def _passes(self, requests: Sequence[Request], subsets: Sequence[Subset]) -> list[Pass]:
+        if self.width > 1:
+            self._unshare([each.model for each in requests])
+        pairs = _chunks(list(zip(requests, subsets, strict=True)), self.width)
+        chunks, packed = [self._on_batches(chunk) for chunk in pairs], self.data.packed()
+        jobs = [partial(chunk, each) for chunk in chunks for each in packed]
+        waves = (
+            jobs[first : first + self._at_once] for first in range(0, len(jobs), self._at_once)
+        )
+        results = (found for wave in waves for found in in_order(lambda job: job(), wave))
+        passes = []
+        for _ in chunks:
+            by_sequence, summed = np.empty((2, self.width, len(self.data))), None
+            for each, (*by_slot, result) in zip(packed, results, strict=False):
+                by_sequence[..., each.members] = np.array(by_slot)[..., : len(each.members)]
+                summed = result if summed is None else jax.tree.map(np.add, summed, result)
+            passes += map(Pass, *by_sequence, unstack(summed, self.width))
+        return passes
+
+    def _on_batches(self, chunk: list[tuple[Request, Subset]]) -> Callable[[Packed], Any]:
+        """A function that gives the chunk's results on one batch, with an axis for the members."""
         trees = [(request.model, request.arguments) for request, _ in chunk]
         subsets, kernel = np.array([subset for _, subset in chunk]), weighted(chunk[0][0].function)
         stacked, axes = stack(trees, self._shared) if len(chunk) > 1 else (trees[0], ())
+        expandable = all(hinted_batches(model, self.data)[0].expandable for model, _ in trees)
 
-        def on_batch(batch: Batch, members: np.ndarray) -> Any:
+        def on_batch(packed: Packed) -> Any:
+            batch = replace(packed.batch, expandable=expandable)
             importance = np.zeros((len(chunk), len(batch.importance)), batch.importance.dtype)
-            importance[:, : len(members)] = subsets[:, members]
-            if len(chunk) > 1:
-                return jax.tree.map(
-                    np.asarray, vmapped(kernel, (*axes, 0))((*stacked, importance), batch)
-                )
-            found = kernel(*stacked, importance[0], batch)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
+            importance[:, : len(packed.members)] = subsets[:, packed.members]
+            if len(chunk) == 1:
+                found = kernel(*stacked, importance[0], batch)
+                return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
+            found = vmapped(kernel, (*axes, 0))((*stacked, importance), batch)
+            return jax.tree.map(np.asarray, found)
 
-        by_sequence, summed = np.empty((2, len(chunk), len(self.data))), None
-        for packed in self.data.packed():
-            *by_slot, result = on_batch(packed.batch, packed.members)
-            by_sequence[..., packed.members] = np.array(by_slot)[..., : len(packed.members)]
-            summed = result if summed is None else jax.tree.map(np.add, summed, result)
-        return [Pass(*own) for own in zip(*by_sequence, unstack(summed, len(chunk)), strict=True)]
+        return on_batch
 
 
 def _call(function: Callable[..., Any], trees: list[tuple[Any, ...]]) -> list[Any]:
@@ -129,20 +137,3 @@ def _even_width(members: int, widest: int) -> int:
 def _chunks(items: list[Any], width: int) -> list[list[Any]]:
     padded = items + items[-1:] * (-len(items) % width)
     return [padded[first : first + width] for first in range(0, len(padded), width)]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _side_by_side(function: Callable[[Any], Any], items: list[Any], threads: int) -> list[Any]:
-    if min(threads, len(items)) < 2:
-        return [function(item) for item in items]
-    wide = jax.config.jax_enable_x64  # A thread does not inherit `jax.enable_x64`.
-
-    def run(item: Any) -> Any:
-        with jax.enable_x64(wide):
-            return function(item)
-
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(run, items))

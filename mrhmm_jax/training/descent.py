@@ -17,7 +17,14 @@ from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.model.checks import check_key
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.numerics import finite_or_zero
-from mrhmm_jax.training.ascent import begin, checked_optimiser, loss_gradient, moved, visible
+from mrhmm_jax.training.ascent import (
+    begin,
+    checked_optimiser,
+    loss_gradient,
+    moved,
+    searches_lines,
+    visible,
+)
 from mrhmm_jax.training.freezing import free_leaves, frozen_leaves
 from mrhmm_jax.training.loop import PathLike, Progress, Schedule, train_alone
 from mrhmm_jax.training.minibatches import Minibatches
@@ -72,12 +79,6 @@ def descend(
     return moved(model, free, updates), state, model.log_prior()
 
 
-def _searches_lines(state: Any) -> bool:
-    kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
-    return any(isinstance(node, kinds) for node in nodes)
-
-
 def _stacks(data: Sequences) -> list[Batch]:
     by_form = defaultdict(list)
     for packed in data.packed():
@@ -99,7 +100,7 @@ class GradientRun(Run):
         self._minibatches, self._free = minibatches, free
         self._optimiser, self._tolerance = optimiser, tolerance
         self.optimiser_state = begin(model, free, optimiser).optimiser_state
-        self._searches = _searches_lines(self.optimiser_state)
+        self._searches = searches_lines(self.optimiser_state)
 
     def iterate(self) -> Work[None]:
         lengths, dtype = self.scope.lengths, self.model.log_initial.dtype
@@ -134,6 +135,11 @@ class GradientRun(Run):
         worse = bool(history.falls) and history.objectives[-1] < history.objectives[0]
         note = "the objective ended lower than it began; try a smaller learning rate"
         history.findings = [note] * worse
+        if reason := self.model.needs().not_a_density:
+            history.findings.append(
+                f"the model is not a density ({reason}), so gradient steps may raise its score "
+                "without improving it; judge it by a metric"
+            )
 
 
 def fit_gradient(

@@ -25,11 +25,15 @@ def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def as_numpy(array: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
+
+
 def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[Any]:
     if isinstance(value, _PLAIN):
         yield repr(value).encode()
     elif isinstance(value, jax.Array | np.ndarray | np.generic):
-        array = np.ascontiguousarray(jax.random.key_data(value) if is_key(value) else value)
+        array = np.ascontiguousarray(as_numpy(value))
         yield f"{array.dtype}{array.shape}".encode()
         yield array.reshape(-1).view(np.uint8)
     elif id(value) not in within:
@@ -54,8 +58,10 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):
         # An optax optimiser keeps its learning rate and all its other settings in closures.
-        literals = [each for each in value.__code__.co_consts if isinstance(each, int | float)]
-        return [literals, value.__defaults__, *map(_contents, value.__closure__ or ())]
+        code = value.__code__
+        used = *code.co_consts, *map(value.__globals__.get, code.co_names)
+        numbers = [each for each in used if isinstance(each, int | float)]
+        return [numbers, value.__defaults__, *map(_contents, value.__closure__ or ())]
     return []
 
 

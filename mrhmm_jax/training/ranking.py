@@ -81,7 +81,7 @@ def _smoothing_weights(model: HMM) -> tuple[float, ...]:
 
     def smooths(place: int) -> bool:
         halved = [*leaves[:place], np.full_like(leaves[place], 0.5), *leaves[place + 1 :]]
-        return bool(structure.unflatten(halved).needs().not_a_density)
+        return bool(jax.tree.unflatten(structure, halved).needs().not_a_density)
 
     numbers = [n for n, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and not leaf.ndim]
     return tuple(float(leaves[place]) for place in numbers if smooths(place))

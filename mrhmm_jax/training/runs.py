@@ -87,7 +87,7 @@ class Run(abc.ABC):
         return self.history.settled and not self.history.falls
 
     def possible(self, totals: Float[np.ndarray, " sequences"]) -> Bool[np.ndarray, " sequences"]:
-        for number in np.flatnonzero(~(totals < np.inf)):
+        for number in np.flatnonzero(~(totals < np.inf)).tolist():
             raise InputError(
                 f"sequence {self.scope.names[number]} scored {totals[number]} at iteration "
                 f"{len(self.history.objectives)}: the model's parameters or its emission's scores "
@@ -116,7 +116,10 @@ class Run(abc.ABC):
 
     def rounding(self, size: float) -> float:
         values = int(self.scope.lengths.sum()) * len(self.model.output_units)
-        return 100 * float(np.finfo(self.model.log_initial.dtype).eps) * max(size, values)
+        precision = np.finfo(self.model.log_initial.dtype)
+        # Each value's score may be a difference of terms this large: see `expansion.cancels`.
+        terms = 1e5 if precision.bits == 64 else 500
+        return float(precision.eps) * max(100 * size, terms * values)
 
     def result(self) -> Fit:
         history = self.history

@@ -15,6 +15,7 @@ from mrhmm_jax.compilation import compiled
 from mrhmm_jax.data.batches import Batch, Packed
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_count
+from mrhmm_jax.model.hints import hinted_batches
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import replace
 from mrhmm_jax.training.passes import Kernel, Pass
@@ -32,7 +33,8 @@ def choose_devices(devices: int | str | Sequence[Any]) -> tuple[list[Any], bool]
         if devices > len(local):
             raise InputError(f"devices is {devices}, but JAX sees {len(local)} on this host")
         return local[:devices], False
-    chosen = jax.devices() if isinstance(devices, str) and devices == "all" else list(devices)
+    is_all = isinstance(devices, str) and devices == "all"
+    chosen: list[Any] = list(jax.devices() if is_all else devices)
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise InputError(f'devices must be "all", a count or a list of devices, not {devices!r}')
     hosts = {device.process_index for device in chosen}
@@ -103,8 +105,10 @@ class Sharded:
     def __call__(self, kernel: Kernel, model: HMM, data: Sequences, *arguments: Any) -> Pass:
         # NumPy leaves belong to no device, so JAX is free to copy them to all.
         model = jax.device_get(model)
+        expandable = hinted_batches(model, data)[0].expandable
 
         def one_round(batches: Batch, members: list[np.ndarray]) -> Pass:
+            batches = replace(batches, expandable=expandable)
             *by_slot, summed = jax.device_get(
                 sharded(kernel, self.mesh)(model, batches, *arguments)
             )

@@ -1,7 +1,7 @@
 """Run one function on many pytrees of the same form at once, by vmap."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ _ARRAYS = jax.Array, np.ndarray, np.generic
 _LIVE_COPIES = 12
 
 
-def form_of(tree: Any) -> Hashable:
+def form_of(tree: Any) -> tuple[Any, ...]:
     """Equal for trees that can share a compiled program."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *(
@@ -40,15 +40,16 @@ def stack(trees: Sequence[Any], shared: Sequence[bool] = ()) -> tuple[Any, tuple
         column[0] if axis is None else np.array(column)
         for column, axis in zip(columns, axes, strict=True)
     ]
-    return structure.unflatten(leaves), axes
+    return jax.tree.unflatten(structure, leaves), axes
 
 
 def unstack(tree: Any, members: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(tree)
     leaves = [np.asarray(leaf) if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves]
     return [
-        structure.unflatten(
-            [leaf[member, ...] if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+        jax.tree.unflatten(
+            structure,
+            [leaf[member, ...] if isinstance(leaf, np.ndarray) else leaf for leaf in leaves],
         )
         for member in range(members)
     ]
@@ -63,7 +64,7 @@ def vmapped(function: Callable[..., Any], axes: tuple[int | None, ...]) -> Calla
         leaves, structure = jax.tree.flatten(stacked)
 
         def for_one(*leaves: Any) -> Any:
-            return function(*structure.unflatten(leaves), *common)
+            return function(*jax.tree.unflatten(structure, leaves), *common)
 
         return eqx.filter_vmap(for_one, in_axes=axes)(*leaves)
 

@@ -74,7 +74,7 @@ class Study:
 
     def start(self, trial: Trial) -> None:
         data = self.prepared(self.data, trial.combination)
-        subset = np.ones(len(data), bool) if trial.fold is None else self.folds != trial.fold
+        subset = np.full(len(data), trial.fold is None or self.folds != trial.fold)
         key = jax.random.fold_in(self.key, trial.restart)
         model = self.build(key, self.part(data, subset), **self.combinations[trial.combination])
         check_data(model, data)

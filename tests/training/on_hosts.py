@@ -1,4 +1,4 @@
-"""Run twice at once by test_sharding.py: `python -m ... PORT HOST FOLDER`. Host 1 dies at the end."""
+"""Run twice at once by test_sharding.py, with a port, a host and a folder. Host 1 dies last."""
 
 import os
 import signal

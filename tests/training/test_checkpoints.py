@@ -48,10 +48,12 @@ def test_an_interrupted_run_resumes_to_the_same_bits(route, tmp_path):
 KILLED = """
 import os, signal, sys
 import mrhmm_jax as mr
+from mrhmm_jax import fit, sweep
+assert "optax" not in sys.modules
 from tests.training.shared import DATA, gaussian
+sys.modules["optax"] = None  # Plain EM must not need it.
 
 def die(iteration, _):
-    assert "optax" not in sys.modules
     if iteration == 2:
         os.kill(os.getpid(), signal.SIGKILL)
 
@@ -108,6 +110,12 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
         with pytest.raises(mr.InputError, match=message):
             mr.fit(**usual | change, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_run_that_never_began_does_not_claim_the_path(tmp_path):
+    with pytest.raises(mr.InputError, match="cannot produce any"):
+        mr.fit(gaussian(), cut_short(DATA, [2] * 12), checkpoint=tmp_path / "run")
+    assert mr.fit(gaussian(), DATA, checkpoint=tmp_path / "run").converged
 
 
 def test_other_files_are_refused_before_training(tmp_path):

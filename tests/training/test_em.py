@@ -6,6 +6,7 @@ import weakref
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -40,6 +41,13 @@ def test_a_fall_is_reported_and_never_called_converged(monkeypatch):
     with pytest.warns(mr.DataWarning, match="fell at iteration 3"):
         result = mr.fit(gaussian(), DATA, 50, 1e-6)
     assert result.falls == (3,) and len(result.objectives) < 50 and not result.converged
+
+
+def test_rounding_in_tight_states_is_not_a_fall():
+    first, second = np.random.default_rng(0).normal(size=(2, 10, 30, 2)) * [1.0, 0.2]
+    turned = second @ np.array([[0.8, 0.6], [-0.6, 0.8]]) + 8
+    data = mr.sequences(np.concatenate([first, turned], 1))
+    assert not mr.fit(gaussian(data=data, states=2), data, 8, None).falls
 
 
 def test_a_model_that_is_not_finite_is_refused():
@@ -119,6 +127,7 @@ def test_data_that_cannot_be_read_again_are_refused():
         {"devices": []},
         {"frozen": lambda model: model.nothing},
         {"optimiser": "adam"},
+        {"optimiser": optax.lbfgs()},
     ],
     ids=lambda options: next(iter(options)),
 )

@@ -44,17 +44,14 @@ def test_each_member_equals_its_own_fit_and_stops_alone(memory):
         assert_same_fit(fit, mr.fit(model, DATA[subset]))
 
 
-def test_chunks_on_threads_give_the_same_fits(monkeypatch):
+def test_large_members_run_side_by_side_over_several_batches(monkeypatch):
     monkeypatch.setattr(cohorts, "CPU_SCORES", 1)
-    monkeypatch.setattr(cohorts, "_cores", lambda: 3)
-    models, subsets = four_members()
-    for fit, model, subset in zip(fit_many(models, DATA, subsets=subsets), models, subsets):  # noqa: B905
-        assert_same_fit(fit, mr.fit(model, DATA[subset]))
-
-
-def test_threads_keep_the_callers_precision(float64):
-    found = cohorts._side_by_side(lambda _: as_float(1.0).dtype, [0, 1], 2)
-    assert found == [np.float64] * 2
+    data = DATA[np.arange(500) % 12]
+    assert len(data.packed()) > 1
+    models, subsets = four_members()[0], [np.arange(500) % 12 != left for left in range(4)]
+    fits = fit_many(models, data, 3, None, subsets=subsets)
+    for fit, model, subset in zip(fits, models, subsets, strict=True):
+        assert_same_fit(fit, mr.fit(model, data[subset], 3, None))
 
 
 def test_members_of_other_forms_and_with_gradient_steps():
@@ -130,6 +127,7 @@ def test_the_decoding_kernels_lower_for_accelerators():
         (queries.batch_log_likelihoods, lanes, Sum()),
         (queries.batch_log_likelihoods, graphs, Max()),
         (queries._batch_path, lanes, Max()),
-        (queries._batch_nodes, graphs),
+        (queries._in_network, graphs, queries.best_nodes),
+        (queries._in_network, graphs, queries.best_endings),
     ]:
         assert "stablehlo.while" in lowered(kernel, model, *arguments)

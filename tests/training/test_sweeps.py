@@ -34,7 +34,7 @@ def test_32_members_compile_once_and_each_equals_its_own_fit(monkeypatch):
         return mr.with_parameters(start, means=mr.parameters(start).means + noise)
 
     grid = {"shrinkage": [0, 5], "transition_prior": [0, 3], "variance_floor": [1e-6, 1e-3]}
-    jax.random.fold_in(KEY, 0)
+    mr.fit(build(jax.random.fold_in(KEY, 0), DATA), DATA, 1)  # For the small programs beside EM.
     chex.clear_trace_counter()
     with monkeypatch.context() as patch, compilations() as compiled:
         patch.setattr(HMM, "expect", chex.assert_max_traces(HMM.expect, n=1))
