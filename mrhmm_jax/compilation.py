@@ -4,7 +4,9 @@ import functools
 import logging
 import os
 import re
+import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,6 +14,7 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+from jaxlib.version import __version__ as jaxlib_version
 
 _log = logging.getLogger(__name__)
 
@@ -23,6 +26,8 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+_MEASURED_SERIES = ["0", "10"]  # Of jaxlib. Any other compiles plainly, which is slower.
+
 # These apply to our own kernels alone, so no setting of the caller's changes. Batches run side by
 # side, which pays far better than XLA's sharing each operation among threads.
 _cpu_options: dict[str, Any] = {
@@ -32,6 +37,8 @@ _cpu_options: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+if jaxlib_version.split(".")[:2] != _MEASURED_SERIES:
+    _cpu_options.clear()
 
 # Set while tracing for those options. JAX's caches keep such traces apart from others.
 _tuned = jax.make_user_context(False)
@@ -43,6 +50,9 @@ _SELF_CONTAINED = re.compile(
     "|reduce_(max|sum)|scan|scatter(-add)?|select_n|slice|split|squeeze|(un)?stack|stop_gradient"
     "|sub|transpose|while|xla_metadata_value"
 )
+
+# XLA makes kernels of its own from loops that touch less, and ours must stay out of those.
+_LEAST_KERNEL_BYTES = 1024
 
 _ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct
 
@@ -70,7 +80,8 @@ def _take_arrays(tree: Any) -> tuple[_Skeleton, list[Any]]:
 
 def is_tracing() -> bool:
     """Whether a transformation such as jit, vmap or grad is running."""
-    return not jax.core.trace_ctx.is_top_level()
+    with core.take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
 
 
 def on_cpu() -> bool:
@@ -94,13 +105,19 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "kernel")
         return jax.jit(flat, static_argnums=0, compiler_options=_cpu_options if tuned else None)
 
+    @functools.lru_cache(256)
+    def turn(*signature: Any) -> AbstractContextManager[Any]:
+        """Two threads that make the same call for the first time would both compile it."""
+        return threading.RLock()
+
     @functools.wraps(function)
     def kernel(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         given = _take_arrays((arguments, keywords))
         # JAX accepts compiler options on the outermost jit only.
         tuned = bool(_cpu_options) and on_cpu() and not (is_tracing() or jax.config.jax_disable_jit)
         try:
-            skeleton, arrays = jitted(tuned)(*given)
+            with turn(given[0], *(array.shape for array in given[1])) if tuned else nullcontext():
+                skeleton, arrays = jitted(tuned)(*given)
         except jax.errors.JaxRuntimeError as error:
             if not tuned:
                 raise
@@ -121,13 +138,15 @@ def one_kernel(compute: Callable[[], _Result]) -> _Result:
     """`compute()`, which a CPU runs as one native function if it can.
 
     A loop inside then costs no scheduling for each operation, and nothing outside is fused into it.
+    One kernel may call another only with values that XLA cannot fold to constants, or it aborts.
     """
     if not _tuned.value:
         return compute()
     jitted = jax.jit(compute)
     jaxpr = jitted.trace().jaxpr.jaxpr
     results, structure = jax.tree.flatten(jitted())
-    if _is_self_contained(jaxpr):
+    size = sum(result.size * result.dtype.itemsize for result in results)
+    if size >= _LEAST_KERNEL_BYTES and _is_self_contained(jaxpr):
         # The mark lands on whatever made the value, so it must not be one that passed through.
         made = {id(value) for equation in jaxpr.eqns for value in equation.outvars}
         results = [
@@ -137,3 +156,10 @@ def one_kernel(compute: Callable[[], _Result]) -> _Result:
             for result, value in zip(results, jaxpr.outvars, strict=True)
         ]
     return structure.unflatten(results)
+
+
+def native_loop(count: int, step: Callable[[Any, _Result], _Result], start: _Result) -> _Result:
+    """`jax.lax.fori_loop` from zero, as one kernel whose steps may call others."""
+    loop = functools.partial(jax.lax.fori_loop, 0, count, step, start)
+    # XLA unrolls a single step, and its counter becomes a constant.
+    return one_kernel(loop) if count > 1 else loop()

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from mrhmm_jax.compilation import one_kernel
+
 # XLA fuses an unrolled reduction with its neighbours; its own is slow over a leading axis.
 _UNROLL_LIMIT = 32
 
@@ -19,19 +21,39 @@ einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 def _fold(
-    pairwise: Callable[[Array, Array], Array], whole: Callable[..., Array], values: Terms
+    pairwise: Callable[[Array, Array], Array], whole: Callable[..., Array], values: Terms, axis: int
 ) -> Array:
-    if 0 < len(values) <= _UNROLL_LIMIT:
-        return functools.reduce(pairwise, list(values))
-    return whole(jnp.asarray(values), axis=0)
+    if isinstance(values, Sequence):
+        return functools.reduce(pairwise, values)
+    if 0 < values.shape[axis] <= _UNROLL_LIMIT:
+        terms = [jax.lax.index_in_dim(values, k, axis, False) for k in range(values.shape[axis])]
+        return functools.reduce(pairwise, terms)
+    return whole(values, axis=axis)
 
 
-def leading_sum(values: Terms) -> Float[Array, " *rest"]:
-    return _fold(jax.lax.add, jnp.sum, values)
+def leading_sum(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
+    """The sum over a short axis that is not the last."""
+    return _fold(jax.lax.add, jnp.sum, values, axis)
 
 
-def leading_max(values: Terms) -> Float[Array, " *rest"]:
-    return _fold(jax.lax.max, jnp.max, values)
+def leading_max(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
+    return _fold(jax.lax.max, jnp.max, values, axis)
+
+
+def row_sums(values: Float[Array, "*rows size"]) -> Float[Array, " *rows"]:
+    """XLA sums long rows several times as fast when they are a product with a vector."""
+    rows = values.reshape(-1, values.shape[-1])
+    return matmul(rows, jnp.ones(rows.shape[1], rows.dtype)).reshape(values.shape[:-1])
+
+
+def row_products(
+    left: Float[Array, "m size"], right: Float[Array, "n size"]
+) -> Float[Array, "m n"]:
+    """`left @ right.T`. A CPU first copies the right operand, so it is given the smaller."""
+    if len(left) > min(len(right), _UNROLL_LIMIT):
+        return matmul(left, right.T)
+    swapped = matmul(right, one_kernel(lambda: left.T))
+    return one_kernel(lambda: swapped.T)
 
 
 def finite_or_zero(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -48,22 +70,24 @@ def safe_log(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1.0, values)))
 
 
-def log_sum(values: Terms) -> Float[Array, " *rest"]:
-    """log(sum(exp(values))) over the leading axis."""
-    if len(values) == 1:
-        return values[0]
-    if len(values) == 2:
-        high, low = jnp.maximum(*values), jnp.minimum(*values)
+def log_sum(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
+    """log(sum(exp(values))) over a short axis that is not the last."""
+    count = len(values) if isinstance(values, Sequence) else values.shape[axis]
+    if count == 1:
+        return leading_sum(values, axis)
+    if count == 2:
+        high, low = leading_max(values, axis), _fold(jax.lax.min, jnp.min, values, axis)
         return high + jnp.log(1 + jnp.exp(low - finite_or_zero(high)))
     values = jnp.asarray(values)
-    peak = jax.lax.stop_gradient(finite_or_zero(leading_max(values)))
-    return peak + safe_log(leading_sum(jnp.exp(values - peak[None])))
+    peak = finite_or_zero(leading_max(jax.lax.stop_gradient(values), axis))
+    return peak + safe_log(leading_sum(jnp.exp(values - jnp.expand_dims(peak, axis)), axis))
 
 
-def shares(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
-    """Softmax over the leading axis; zero where every term is minus infinity."""
-    weights = jnp.exp(values - finite_or_zero(leading_max(values))[None])
-    return weights * divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights))[None]
+def shares(values: Float[Array, " *shape"], axis: int = 0) -> Float[Array, " *shape"]:
+    """Softmax over a short axis; zero where every term is minus infinity."""
+    weights = jnp.exp(values - jnp.expand_dims(finite_or_zero(leading_max(values, axis)), axis))
+    scale = divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights, axis))
+    return weights * jnp.expand_dims(scale, axis)
 
 
 def log_normalise(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
@@ -90,6 +114,18 @@ def pick(values: Float[Array, "*rows size"], places: Int[Array, " *shape"]) -> A
         values.reshape(-1), flat.reshape(-1, 1), axes, (1,), mode="promise_in_bounds"
     )
     return picked.reshape(*values.shape[:-1], *places.shape)
+
+
+def row(values: Array, number: Int[Array, ""], axis: int = 0) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        values, number, axis % values.ndim, keepdims=False, allow_negative_indices=False
+    )
+
+
+def with_row(values: Array, number: Int[Array, ""], new: Array, axis: int = 0) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        values, new, number, axis % values.ndim, allow_negative_indices=False
+    )
 
 
 def sum_to(values: Array, shape: tuple[int, ...]) -> Array:

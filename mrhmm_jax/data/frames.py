@@ -37,7 +37,10 @@ class Frames(eqx.Module):
         outputs = jnp.asarray(outputs)
         aux = outputs[:, :0] if aux is None else jnp.asarray(aux)
         position = jnp.arange(len(outputs))
-        earlier = {lag: shifted(outputs.T, position, lag, 1).T for lag in lags}
+        earlier = {
+            lag: jnp.where((position >= lag)[:, None], jnp.roll(outputs, lag, 0), 0.0)
+            for lag in lags
+        }
         gaps = [
             not isinstance(x, jax.core.Tracer) and bool(jnp.isnan(x).any()) for x in (outputs, aux)
         ]
@@ -58,10 +61,3 @@ class Frames(eqx.Module):
     def unhinted(self) -> "Frames":
         """Without `wanted`, every leaf has one row for each frame."""
         return replace(self, wanted=None)
-
-
-def shifted(
-    values: Float[Array, "dim frames"], position: Int[Array, " frames"], lag: int, stride: int
-) -> Float[Array, "dim frames"]:
-    """The values `lag` frames back, where consecutive frames lie `stride` apart."""
-    return jnp.where((position >= lag)[None], jnp.roll(values, lag * stride, 1), 0.0)

@@ -1,21 +1,22 @@
 """Join the graphs of sequences of like length into batches of one shape."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.data.layouts import Networks
 from mrhmm_jax.data.packing import FRAMES_PER_SLOT, Lengths, Plan, padded, round_up
-from mrhmm_jax.inference.links import Links
+from mrhmm_jax.inference.links import Joins, Links
 from mrhmm_jax.inference.networks import Network
 from mrhmm_jax.inference.topologies import invert_lists
 from mrhmm_jax.inference.windows import CHUNK
 
 BATCH_FRAMES = 8192
-BATCH_NODES = 4096  # Beyond this, a chunk of steps no longer fits in cache.
+BATCH_NODES = 2048  # Beyond this, a chunk of steps no longer fits in cache.
 TILE_FRAMES = 128
 
 
@@ -25,7 +26,8 @@ class _Room(NamedTuple):
     frames: int
     slots: int
     nodes: int
-    junctions: int  # Joins or forks, whichever are more.
+    pairs: int  # Joins or forks of two ways, whichever are more.
+    hubs: int  # The same, of more ways.
 
 
 class _Widths(NamedTuple):
@@ -37,20 +39,21 @@ class _Widths(NamedTuple):
 def _measure(graph: Graph) -> tuple[int, ...]:
     linked = graph.sources >= 0
     ways_in, ways_out = linked.sum(0), np.bincount(graph.sources[linked])
-    junctions = max(np.count_nonzero(ways_in > 1), np.count_nonzero(ways_out > 1))
+    pairs = max(np.count_nonzero(ways == 2) for ways in (ways_in, ways_out))
+    hubs = max(np.count_nonzero(ways > 2) for ways in (ways_in, ways_out))
     widths = ways_in.max(initial=1), ways_out.max(initial=1), np.isfinite(graph.final).sum()
-    return len(graph), int(junctions), *map(int, widths)
+    return tuple(map(int, (len(graph), pairs, hubs, *widths)))
 
 
 def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
     measures = {graph: _measure(graph) for graph in dict.fromkeys(graphs)}
-    sizes, junctions, *widest = np.array([measures[graph] for graph in graphs]).T
+    sizes, pairs, hubs, *widest = np.array([measures[graph] for graph in graphs]).T
     widths = _Widths(*(round_up(width.max()) for width in widest))
-    room = _room(lengths, sizes, junctions)
+    room = _room(lengths, sizes, pairs, hubs)
     # Windows read beyond the last frame, and absent links name the last node.
     limits = room._replace(frames=room.frames - CHUNK, nodes=room.nodes - 1)
     order = np.argsort(lengths, kind="stable")
-    used = np.cumsum(np.stack([lengths, np.ones_like(lengths), sizes, junctions])[:, order], 1)
+    used = np.cumsum(np.stack([lengths, np.ones_like(lengths), sizes, pairs, hubs])[:, order], 1)
     steps = round_up(lengths.max(), 2, least=256)
     kinds = {graph: number for number, graph in enumerate(measures)}
     plans, first = [], 0
@@ -65,13 +68,14 @@ def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
     return plans
 
 
-def _room(lengths: Lengths, sizes: Lengths, junctions: Lengths) -> _Room:
+def _room(lengths: Lengths, sizes: Lengths, *junctions: Lengths) -> _Room:
     nodes_per_frame = sizes.sum() / lengths.sum()
     frames = round_up(min(BATCH_FRAMES, lengths.sum() + CHUNK, BATCH_NODES / nodes_per_frame / 2))
     frames = round_up(max(frames, lengths.max() + CHUNK), least=8 * TILE_FRAMES)
     nodes = round_up(max(frames * nodes_per_frame, sizes.max() + 1), 2, least=256)
-    needed = max(nodes * junctions.sum() / sizes.sum(), junctions.max())
-    return _Room(frames, frames // FRAMES_PER_SLOT, nodes, needed and round_up(needed, least=32))
+    needed = [max(nodes * counts.sum() / sizes.sum(), counts.max()) for counts in junctions]
+    tiers = [round_up(count, least=32) if count else 0 for count in needed]
+    return _Room(frames, frames // FRAMES_PER_SLOT, nodes, *tiers)
 
 
 def _join(
@@ -104,7 +108,7 @@ def _join(
 
     final_nodes: Any = np.where(ends >= 0, ends, room.nodes - 1)
     network = Network(
-        _links(sources, branching, room.junctions, widths),
+        _links(sources, branching, room, widths),
         by_node(states),
         by_node(initial.astype(float), -np.inf),
         by_node(slot),
@@ -125,7 +129,7 @@ def _lists(owners: Int[np.ndarray, " places"], count: int, width: int) -> np.nda
 def _links(
     sources: Int[np.ndarray, "links nodes"],
     branching: Float[np.ndarray, "links nodes"],
-    junctions: int,
+    room: _Room,
     widths: _Widths,
 ) -> Links:
     nodes = sources.shape[1]
@@ -139,16 +143,25 @@ def _links(
         _lists(origin[:-1], nodes, widths.fan_out),
     )
 
-    def several(ways: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chosen = np.flatnonzero((ways[1:] >= 0).any(0))
-        return chosen, padded(chosen, (junctions if len(ways) > 1 else 0,), absent)
+    def tiers(ways: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The nodes of each tier, the same with padding, and their links."""
+        counts = (ways >= 0).sum(0)
+        for chosen, size, width in (counts == 2, room.pairs, 2), (counts > 2, room.hubs, len(ways)):
+            if size and len(ways) >= width > 1:
+                every = padded(np.flatnonzero(chosen), (size,), absent)
+                yield np.flatnonzero(chosen), every, ways[:width, every]
 
-    (joins, all_joins), (forks, all_forks) = several(ways_in), several(ways_out)
-    source, own_weight, joining = origin[ways_in[0]], weight[ways_in[0]], ways_in[:, all_joins]
-    source[joins], own_weight[joins] = nodes + np.arange(len(joins)), 0
-    flow = np.append(target, absent)
-    flow[joining[joining >= 0]] = nodes + np.flatnonzero(joining >= 0)
+    source, own_weight, flow = origin[ways_in[0]], weight[ways_in[0]], np.append(target, absent)
+    joins, forks, sources_used, flows_used = [], [], nodes, nodes
+    for chosen, every, links in tiers(ways_in):
+        source[chosen], own_weight[chosen] = sources_used + np.arange(len(chosen)), 0
+        flow[links[links >= 0]] = flows_used + np.flatnonzero(links >= 0)
+        sources_used, flows_used = sources_used + len(every), flows_used + links.size
+        joins.append(Joins(every, origin[links], weight[links]))  # type: ignore[arg-type]
     outlet = flow[ways_out[0]]
-    outlet[forks] = nodes + joining.size + np.arange(len(forks))
-    tables = source, own_weight, all_joins, origin[joining], weight[joining], outlet
-    return Links(*(padded(table, table.shape) for table in (*tables, flow[ways_out[:, all_forks]])))  # type: ignore[arg-type]
+    for chosen, every, links in tiers(ways_out):
+        outlet[chosen] = flows_used + np.arange(len(chosen))
+        flows_used += len(every)
+        forks.append(flow[links])
+    joined = Links(source, own_weight, outlet, joins, forks)
+    return jax.tree.map(lambda table: padded(table, table.shape), joined)

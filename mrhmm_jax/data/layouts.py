@@ -3,6 +3,8 @@
 import abc
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mrhmm_jax.inference.engine import lane_trellis, log_totals
@@ -14,14 +16,18 @@ from mrhmm_jax.inference.topologies import Topology
 
 Scores = Float[Array, "states modes frames"]
 Exits = Float[Array, "exits states #modes #frames"]
+Places = Int[np.ndarray, " frames"]
 Totals = Float[Array, " slots"]
 
 
 class Layout(eqx.Module):
-    @property
     @abc.abstractmethod
-    def stride(self) -> int:
-        """How far apart consecutive frames of a sequence lie."""
+    def places(self, starts: Places, within: Places) -> Places:
+        """Where the frames lie that are so far into sequences that start at these places."""
+
+    @abc.abstractmethod
+    def rolled(self, values: Float[Array, "dim frames"], lag: int) -> Float[Array, "dim frames"]:
+        """The values `lag` frames back, wherever that is in the same sequence."""
 
     @abc.abstractmethod
     def totals(
@@ -38,15 +44,23 @@ class Layout(eqx.Module):
 class Lanes(Layout):
     """Sequences that share the model's chain, end to end in lanes. Frames run step by step.
 
-    `last` is None for one long sequence, which ends with its only lane.
+    `last` is None for one long sequence, which runs through the lanes in turn.
     """
 
     restarts: Bool[Array, "steps lanes"]
     last: tuple[Int[Array, " slots"], Int[Array, " slots"]] | None
 
-    @property
-    def stride(self) -> int:
-        return self.restarts.shape[1]
+    def places(self, starts: Places, within: Places) -> Places:
+        steps, lanes = self.restarts.shape
+        further, step = np.divmod(starts // lanes + within, steps)
+        return step * lanes + starts % lanes + further
+
+    def rolled(self, values: Float[Array, "dim frames"], lag: int) -> Float[Array, "dim frames"]:
+        steps, lanes = self.restarts.shape
+        if self.last is not None:
+            return jnp.roll(values, lag * lanes, 1)
+        in_order = values.reshape(-1, steps, lanes).mT.reshape(values.shape)
+        return jnp.roll(in_order, lag, 1).reshape(-1, lanes, steps).mT.reshape(values.shape)
 
     def trellis(
         self, topology: Topology, scores: Scores, exits: Exits, switches: Switches | None
@@ -72,9 +86,11 @@ class Networks(Layout):
     network: Network
     wanted: Bool[Array, "tiles states"]
 
-    @property
-    def stride(self) -> int:
-        return 1
+    def places(self, starts: Places, within: Places) -> Places:
+        return starts + within
+
+    def rolled(self, values: Float[Array, "dim frames"], lag: int) -> Float[Array, "dim frames"]:
+        return jnp.roll(values, lag, 1)
 
     def totals(
         self,

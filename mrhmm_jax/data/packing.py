@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Int
 
 from mrhmm_jax.data.layouts import Lanes, Layout
-from mrhmm_jax.inference.blocks import MIN_STEPS
+from mrhmm_jax.inference.blocks import MIN_STEPS, block_count
 
 BATCH_FRAMES = 16384
+MOST_FRAMES = 131072
 MIN_LANES = 8
+FAST_LANES = 64  # LLVM unrolls a loop over fewer lanes, and then fails to vectorise it.
 FRAMES_PER_SLOT = 16
 
 Lengths = Int[np.ndarray, " sequences"]
@@ -51,10 +53,13 @@ def plan_lanes(lengths: Lengths) -> list[Plan]:
 
 
 def _plan_single(member: int, length: int) -> Plan:
-    steps = round_up(length, 4)
-    restarts = (np.arange(steps) == steps - length)[:, None]
+    frames = round_up(length, 4)
+    lanes = block_count(frames)
+    lane, step = divmod(frames - length, frames // lanes)
+    restarts = np.zeros((frames // lanes, lanes), bool)
+    restarts[step, lane] = True
     layout = Lanes(restarts, None)  # type: ignore[arg-type]
-    return Plan(layout, np.array([member]), np.array([steps - length]), steps, 1)
+    return Plan(layout, np.array([member]), np.array([step * lanes + lane]), frames, 1)
 
 
 def _fill(members: Int[np.ndarray, " members"], lengths: Lengths) -> list[Plan]:
@@ -72,7 +77,8 @@ def _fill(members: Int[np.ndarray, " members"], lengths: Lengths) -> list[Plan]:
         placed.append((lane, steps - room))
         if room - size >= sizes[-1]:
             bisect.insort(rooms, (room - size, lane))
-    lanes = min(max(BATCH_FRAMES // steps, MIN_LANES), round_up(opened, least=MIN_LANES))
+    lanes = max(BATCH_FRAMES // steps, min(FAST_LANES, MOST_FRAMES // steps))
+    lanes = max(min(lanes, round_up(opened)), MIN_LANES)
     lanes = lanes if opened > 1 else 1
     lane_of, step_of = np.array(placed).T
     plans, slots = [], steps * lanes // FRAMES_PER_SLOT

@@ -124,16 +124,16 @@ class Sequences:
         return self.split(rows)
 
     def _pack(self, plan: Plan) -> Packed:
-        lengths, stride = self.lengths[plan.members], plan.layout.stride
+        lengths = self.lengths[plan.members]
         within = positions(lengths)
-        places = np.repeat(plan.starts, lengths) + within * stride
+        places = plan.layout.places(np.repeat(plan.starts, lengths), within)
         rows, position = np.full(plan.frames, -1), np.full(plan.frames, -1, np.int32)
         rows[places], position[places] = (
             np.repeat(self.starts[plan.members], lengths) + within,
             within,
         )
         is_last = np.zeros(plan.frames, bool)
-        is_last[plan.starts + (lengths - 1) * stride] = True
+        is_last[plan.layout.places(plan.starts, lengths - 1)] = True
         gaps = bool(self.output_gaps.any()), bool(self.aux_gaps.any())
         observed = np.zeros((plan.slots, len(self.output_gaps) + len(self.aux_gaps)))
         observed[: len(lengths)] = lengths[:, None]

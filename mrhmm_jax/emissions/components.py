@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mrhmm_jax.emissions.covariances import Covariance, Scatter
-from mrhmm_jax.numerics import einsum, log_sum, matmul, shares
+from mrhmm_jax.numerics import einsum, leading_sum, log_sum, matmul, row_sums, shares
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -44,11 +44,11 @@ class Moments(NamedTuple):
 
 
 def _weighted(log_weights: LogWeights, densities: ByComponent) -> Array:
-    return jnp.moveaxis(log_weights[..., None] + densities[:, None], 2, 0)
+    return log_weights[..., None] + densities[:, None]
 
 
 def mix(log_weights: LogWeights, densities: ByComponent) -> ByMode:
-    return log_sum(_weighted(log_weights, densities))
+    return log_sum(_weighted(log_weights, densities), axis=2)
 
 
 def responsibilities(
@@ -56,10 +56,10 @@ def responsibilities(
 ) -> tuple[ByComponent, LogWeights | None]:
     """Each component's weight on each frame, and with several modes, its count in each."""
     if log_weights.shape[-1] > 1:
-        joint = jnp.moveaxis(shares(_weighted(log_weights, densities)) * posteriors[None], 0, 2)
+        joint = shares(_weighted(log_weights, densities), axis=2) * posteriors[:, :, None]
     else:
         joint = posteriors[:, :, None]
-    return (joint[:, 0], None) if joint.shape[1] == 1 else (joint.sum(1), joint.sum(-1))
+    return (joint[:, 0], None) if joint.shape[1] == 1 else (leading_sum(joint, 1), row_sums(joint))
 
 
 def log_normalisers(covariance: Covariance) -> Float[Array, "states components"]:

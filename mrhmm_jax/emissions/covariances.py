@@ -1,6 +1,7 @@
 """Diagonal and full covariances of many Gaussians at once, held by their whitening maps."""
 
 import abc
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mrhmm_jax.emissions.factorising import each_matrix
 from mrhmm_jax.numerics import matmul
 from mrhmm_jax.parts import as_float
 
@@ -110,7 +112,9 @@ class Full(Covariance):
         return matmul(self.whitening(), vectors)
 
     def colour(self, vectors: Vectors) -> Vectors:
-        return jax.lax.linalg.triangular_solve(self.whitening(), vectors, left_side=True)
+        return each_matrix(
+            partial(jax.lax.linalg.triangular_solve, left_side=True), self.whitening(), vectors
+        )
 
     def log_scales(self) -> Float[Array, "states components dim"]:
         return self.log_deviations
@@ -127,11 +131,11 @@ class Full(Covariance):
 
     def matching(self, scatter: Scatter, floor: Scalar) -> "Full":
         # Working on square roots resolves variances that float32 would lose in the matrix itself.
-        values, vectors = jnp.linalg.eigh(scatter)
+        values, vectors = each_matrix(jnp.linalg.eigh, scatter)
         root = self.colour(vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :])
-        axes, deviations, _ = jnp.linalg.svd(root)
+        axes, deviations, _ = each_matrix(jnp.linalg.svd, root)
         deviations = jnp.maximum(deviations, jnp.sqrt(floor))
-        whitening = jnp.linalg.qr(axes.mT / deviations[..., None], mode="r")
+        whitening = each_matrix(partial(jnp.linalg.qr, mode="r"), axes.mT / deviations[..., None])
         diagonal = jnp.diagonal(whitening, axis1=-2, axis2=-1)
         return Full(-jnp.log(jnp.abs(diagonal)), jnp.triu(whitening / diagonal[..., None], 1))
 

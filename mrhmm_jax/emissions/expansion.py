@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mrhmm_jax.compilation import one_kernel
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.components import (
     ByComponent,
@@ -24,7 +25,7 @@ from mrhmm_jax.emissions.components import (
     responsibilities,
 )
 from mrhmm_jax.emissions.covariances import Full
-from mrhmm_jax.numerics import branch, matmul
+from mrhmm_jax.numerics import branch, matmul, row_products
 
 
 class Natural(NamedTuple):
@@ -64,16 +65,19 @@ def natural_parameters(components: Components) -> Natural:
         squares = [-0.5 * covariance.precision_diagonal()]
     form = form * (np.eye(rows, size) / 2 - 1).astype(form.dtype)[None, None]
     constant = form[..., 0, :1] - log_normalisers(covariance)[..., None]
-    triangle = [form[..., row, max(row, 1) :] for row in range(rows)]
-    return Natural(components.log_weights, jnp.concatenate([constant, *triangle, *squares], -1))
+    triangle = form[..., *np.triu_indices(rows, m=size)][..., 1:]
+    return Natural(components.log_weights, jnp.concatenate([constant, triangle, *squares], -1))
 
 
 def _products(points: Points, count: int) -> Float[Array, "products frames"]:
     values = jnp.concatenate(points)
     is_full = count == len(values) * (len(values) + 1) // 2
-    rows = len(values) if is_full else len(points.inputs)
-    triangle = [values[row : row + 1] * values[row:] for row in range(1, rows)]
-    return jnp.concatenate([values, *triangle] + ([] if is_full else [points.outputs**2]))
+    if not is_full and len(points.inputs) == 1:
+        return jnp.concatenate([values, points.outputs**2])
+    left, right = np.triu_indices(len(values) if is_full else len(points.inputs), m=len(values))
+    squared = np.arange(0) if is_full else np.arange(len(points.inputs), len(values))
+    values = one_kernel(lambda: jnp.concatenate(points))
+    return values[np.append(left, squared)] * values[np.append(right, squared)]
 
 
 def _densities(natural: Natural, products: Array) -> ByComponent:
@@ -92,10 +96,7 @@ def expanded_sums(natural: Natural, points: Points, posteriors: ByMode) -> Natur
     weights, counts = responsibilities(
         natural.log_weights, _densities(natural, products), posteriors
     )
-    weights = weights.reshape(-1, weights.shape[-1])
-    # The right operand is copied into another layout first, so it should be the smaller.
-    is_tall = len(weights) > len(products)
-    sums = matmul(weights, products.T) if is_tall else matmul(products, weights.T).T
+    sums = row_products(weights.reshape(-1, weights.shape[-1]), products)
     sums = sums.reshape(natural.coefficients.shape)
     return Natural(sums[:, None, :, 0] if counts is None else counts, sums)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mrhmm_jax.emissions.covariances import Covariance, Full
+from mrhmm_jax.emissions.factorising import each_matrix
 from mrhmm_jax.numerics import einsum, matmul
 
 Slopes = Float[Array, "states components dim regressors"]
@@ -16,11 +17,11 @@ Gram = Float[Array, "states components regressors regressors"]
 
 
 def _solve(gram: Float[Array, "*many n n"], targets: Array, size: Float[Array, " *many"]) -> Array:
-    """`targets` times the pseudo-inverse of `gram`, whose entries carry rounding errors of `size`."""
+    """`targets` times the pseudo-inverse of `gram`, whose entries are rounded as `size` is."""
     if gram.shape[-1] == 1:
         values, vectors = gram[..., 0], jnp.ones_like(gram)
     else:
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = each_matrix(jnp.linalg.eigh, gram)
     usable = values > 100 * jnp.finfo(gram.dtype).eps * size[..., None]
     inverse = jnp.where(usable, 1 / jnp.where(usable, values, 1.0), 0.0)
     return matmul(matmul(targets, vectors) * inverse[..., None, :], vectors.mT)

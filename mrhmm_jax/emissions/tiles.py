@@ -14,10 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrhmm_jax.numerics import add_trees, any_member, matmul
+from mrhmm_jax.compilation import on_cpu, one_kernel
+from mrhmm_jax.numerics import add_trees, any_member, row_sums
 
 GROUP_STATES = 16
 _CACHE_ELEMENTS = 1 << 16
+_WHOLE_ELEMENTS = 1 << 19  # Up to this, sharing the products between two uses beats tiling.
+_ACCELERATOR_ELEMENTS = 1 << 26
 _SPARSE_WIDTH = 128  # Narrower work costs less to do in full than to pick from.
 _MIN_TILE = 64
 
@@ -39,13 +42,16 @@ def _cut(by_frame: Any, tile: Int[Array, ""], size: int) -> Any:
 
 
 def _dense_tile(frames: int, width: int) -> int:
-    largest = max(1 << (max(_CACHE_ELEMENTS // width, 1).bit_length() - 1), 4 * _MIN_TILE)
+    if frames * width <= (_WHOLE_ELEMENTS if on_cpu() else _ACCELERATOR_ELEMENTS):
+        return frames
+    elements = _CACHE_ELEMENTS if on_cpu() else _ACCELERATOR_ELEMENTS
+    largest = max(1 << (max(elements // width, 1).bit_length() - 1), 4 * _MIN_TILE)
     size = math.gcd(frames, largest)
     return frames if size < _MIN_TILE else size
 
 
 def _is_sparse(wanted: Wanted | None, by_state: Any, width: int) -> bool:
-    if wanted is None or width <= _SPARSE_WIDTH:
+    if wanted is None or width <= _SPARSE_WIDTH or not on_cpu():
         return False
     return wanted.shape[1] == len(jax.tree.leaves(by_state)[0]) > GROUP_STATES
 
@@ -75,7 +81,12 @@ def _rows(by_state: Any, states: Int[Array, " group"]) -> Any:
 
 
 def _add_rows(totals: Any, states: Int[Array, " group"], rows: Any) -> Any:
-    return jax.tree.map(lambda total, row: total.at[states].add(row, mode="drop"), totals, rows)
+    """Padding adds to the last state, so its rows must be zeros."""
+    return one_kernel(
+        lambda: jax.tree.map(
+            lambda total, row: total.at[states].add(row, mode="clip"), totals, rows
+        )
+    )
 
 
 def _by_tile(values: ByStateAndFrame, tiles: int) -> Float[Array, "states *modes tiles size"]:
@@ -83,18 +94,14 @@ def _by_tile(values: ByStateAndFrame, tiles: int) -> Float[Array, "states *modes
 
 
 def _nonzero(tiled: Array) -> Wanted:
-    # XLA sums rows several times as fast when they are a product with a vector.
-    rows = jnp.abs(tiled).reshape(-1, tiled.shape[-1])
-    mass = matmul(rows, jnp.ones(rows.shape[1], rows.dtype)).reshape(
-        len(tiled), -1, tiled.shape[-2]
-    )
-    mass = mass.sum(1)
+    mass = row_sums(jnp.abs(tiled)).sum(tuple(range(1, tiled.ndim - 2)))
     # Less than this is lost in rounding when added to a single frame's weight.
     return (mass > jnp.finfo(tiled.dtype).eps).T
 
 
 def _tile_rows(tiled: Array, tile: Array, states: Array) -> Array:
-    return tiled.at[states, ..., tile, :].get(mode="fill", fill_value=0)
+    rows = tiled.at[states, ..., tile, :].get(mode="clip")
+    return jnp.where(jnp.expand_dims(states < len(tiled), range(1, rows.ndim)), rows, 0.0)
 
 
 def score_in_tiles(
@@ -117,8 +124,14 @@ def score_in_tiles(
     one_tile = jax.checkpoint(
         lambda tile: score(by_state, _cut(by_frame, tile, size)), prevent_cse=False
     )
-    tiled = jax.lax.map(one_tile, jnp.arange(frames // size))
-    return jnp.moveaxis(tiled, 0, -2).reshape(*tiled.shape[1:-1], frames)
+
+    def fill(tile: Array, scores: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(
+            scores, one_tile(tile), tile * size, scores.ndim - 1, allow_negative_indices=False
+        )
+
+    blank = jnp.zeros_like(jax.eval_shape(score, by_state, by_frame))
+    return jax.lax.fori_loop(0, frames // size, fill, blank)
 
 
 def sum_in_tiles(
@@ -157,7 +170,7 @@ def _sparse_scores(score: Callable[..., Array], by_state: Any, by_frame: Any, wa
 
     def fill(tile: Array, states: Array, tiled: Array) -> Array:
         scores = score(_rows(by_state, states), _cut(by_frame, tile, size))
-        return tiled.at[states, ..., tile, :].set(scores, mode="drop")
+        return one_kernel(lambda: tiled.at[states, ..., tile, :].set(scores, mode="clip"))
 
     return _visit(wanted, fill, _by_tile(jnp.zeros_like(whole), len(wanted))).reshape(whole.shape)
 

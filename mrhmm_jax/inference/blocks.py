@@ -5,6 +5,7 @@ their own, whose forward beliefs and posteriors tell every block how to start in
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mrhmm_jax.inference.recursion import Beliefs, Ends, Filtered, Trellis, backward, forward
-from mrhmm_jax.inference.semirings import Sum
+from mrhmm_jax.inference.semirings import Semiring, Sum
 from mrhmm_jax.inference.steps import Belief, LogSteps, Steps
 from mrhmm_jax.inference.timelines import Stepwise, Timeline
 from mrhmm_jax.inference.topologies import Dense
@@ -21,31 +22,34 @@ from mrhmm_jax.numerics import finite_or_zero, log_sum, shares
 MIN_STEPS = 2048
 MAX_CELLS = 16  # The first pass costs one ordinary pass for each state and mode.
 
-_BOUNDARY_STEPS = LogSteps(Dense(), Sum(), None, rescale=True)
+_BOUNDARY_STEPS = LogSteps(Dense(), Sum(), None)
 
 
-def worth_blocking(trellis: Trellis) -> bool:
-    steps, lanes = trellis.restarts.shape
-    return lanes == 1 and steps >= MIN_STEPS and trellis.cell.size <= MAX_CELLS
+def block_count(steps: int) -> int:
+    return 1 << (steps.bit_length() - 2) // 2
 
 
-def cut_into_blocks(trellis: Trellis) -> Trellis:
-    """Refold one lane whose only sequence ends at its last step. Padding goes in front."""
-    steps = len(trellis.restarts)
-    lanes = 1 << (steps.bit_length() - 2) // 2
+def suits_blocks(trellis: Trellis, semiring: Semiring) -> bool:
+    """A path must be one path throughout, so only sums can be joined from blocks."""
+    return isinstance(semiring, Sum) and math.prod(trellis.cell.shape[:2]) <= MAX_CELLS
+
+
+def refolded(trellis: Trellis, lanes: int) -> Trellis:
+    """One sequence that ends at the last step, cut into so many blocks. Padding goes in front."""
 
     def refold(values: Array) -> Array:
-        padded = jnp.pad(values[..., 0], [(0, 0)] * (values.ndim - 2) + [(-steps % lanes, 0)])
-        return padded.reshape(*values.shape[:-2], lanes, -1).swapaxes(-1, -2)
+        in_order = values.swapaxes(-1, -2).reshape(*values.shape[:-2], -1)
+        edges = [(0, 0)] * (values.ndim - 2) + [(-in_order.shape[-1] % lanes, 0)]
+        return jnp.pad(in_order, edges).reshape(*values.shape[:-2], lanes, -1).swapaxes(-1, -2)
 
-    def refolded(timeline: Timeline) -> Timeline:
-        return Stepwise(refold(timeline.values)) if isinstance(timeline, Stepwise) else timeline
+    def timeline(old: Timeline) -> Timeline:
+        return Stepwise(refold(old.values)) if isinstance(old, Stepwise) else old
 
     restarts = refold(trellis.restarts)
-    ends = trellis.ends._replace(step=jnp.array([len(restarts) - 1]), lane=jnp.array([lanes - 1]))
-    scores, arcs = refolded(trellis.scores), refolded(trellis.arcs)
+    ends = Ends(jnp.array([len(restarts) - 1]), jnp.array([lanes - 1]))
+    scores, arcs = timeline(trellis.scores), timeline(trellis.arcs)
     return dataclasses.replace(
-        trellis, scores=scores, arcs=arcs, restarts=restarts, ends=ends, linked=True
+        trellis, scores=scores, arcs=arcs, restarts=restarts, ends=ends, linked=lanes > 1
     )
 
 
@@ -63,7 +67,7 @@ class Boundaries(NamedTuple):
 def _boundary_trellis(transfers: Array) -> Trellis:
     cells, count = len(transfers), transfers.shape[3]
     scores = Stepwise(jnp.zeros((cells, 1, count, 1), transfers.dtype))
-    unused = Ends(*[jnp.zeros(0)] * 4)
+    unused = Ends(*[jnp.zeros(0)] * 2)
     return Trellis(Dense(), scores, Stepwise(transfers), None, jnp.zeros((count, 1), bool), unused)
 
 
@@ -101,7 +105,7 @@ def earlier_blocks_total(steps: Steps, trellis: Trellis, filtered: Filtered) -> 
 def posteriors_beyond(trellis: Trellis, boundaries: Boundaries) -> Belief:
     """For each block, the posterior of the first frame of the next."""
     transfers, beliefs = boundaries
-    endings = jnp.zeros_like(beliefs).at[-1].set(shares(beliefs[-1]))
+    endings = jnp.zeros_like(beliefs).at[-1].set(shares(beliefs[-1])).transpose(1, 2, 0, 3)
     chain = _boundary_trellis(transfers)
     counts = backward(_BOUNDARY_STEPS, chain, beliefs, endings, jnp.zeros_like(beliefs[0]))
     continues = _begun(trellis).at[-1].set(False)

@@ -13,8 +13,11 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.errors import InputError
 from mrhmm_jax.inference.engine import filtered_beliefs, lane_trellis, log_totals
 from mrhmm_jax.inference.recursion import Trellis
 from mrhmm_jax.inference.semirings import Draw, Max, Semiring, Sum
@@ -67,6 +70,13 @@ class _Chain(eqx.Module):
         return lane_trellis(self.topology, lane, table[:, :, None], None, restarts, None)
 
 
+def _check_range(name: str, given: ArrayLike | None, least: int, most: int) -> None:
+    if given is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        return
+    if not np.all((least <= np.asarray(given)) & (np.asarray(given) <= most)):
+        raise InputError(f"{name} must lie between {least} and {most}")
+
+
 def _chain(
     log_initial: Initial,
     log_transitions: Arcs,
@@ -82,6 +92,8 @@ def _chain(
         dtype = jnp.result_type(float, jnp.float32, *given)
     initial, arcs, scores = (values.astype(dtype) for values in given)
     chex.assert_rank([initial, arcs, scores], [1, {2, 3}, 2], exception_type=ValueError)
+    _check_range("length", length, 1, len(scores))
+    _check_range("states", states, 0, scores.shape[1] - 1)
     if states is not None:
         scores = scores[:, jnp.asarray(states)]
     final = jnp.zeros_like(initial) if log_final is None else jnp.asarray(log_final, dtype)
@@ -96,7 +108,7 @@ def _chain(
     return _Chain(scores.at[0].add(initial), arcs, final, padding, topology or Dense())
 
 
-@jax.jit
+@compiled
 def _solve(chain: _Chain, semiring: Semiring) -> Posterior:
     def total(scores: Array, arcs: Array) -> Array:
         return log_totals(chain.trellis(scores, arcs), semiring, single=True)[0]

@@ -4,7 +4,6 @@ Every node is tied to a state, and stays or leaves as that does. All the graphs 
 Steps run in chunks, so that a node reads its scores, and writes its posteriors, as one short row.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,11 +13,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mrhmm_jax.compilation import one_kernel
-from mrhmm_jax.inference.links import Links
+from mrhmm_jax.inference.links import Joining, Links
 from mrhmm_jax.inference.semirings import ENDING, Max, Semiring
 from mrhmm_jax.inference.steps import Switches
 from mrhmm_jax.inference.windows import CHUNK, add_window, read_window
-from mrhmm_jax.numerics import add_trees, finite_or_zero, leading_max, leading_sum, pick
+from mrhmm_jax.numerics import (
+    add_trees,
+    finite_or_zero,
+    leading_max,
+    leading_sum,
+    pick,
+    row,
+    with_row,
+)
 
 Cells = Float[Array, "modes nodes"]
 Totals = Float[Array, " slots"]
@@ -65,7 +72,7 @@ class _Choices(NamedTuple):
     """What the backward pass needs to know of the step out of a frame."""
 
     lead: Cells  # Of entering each node over staying in it.
-    joining: Float[Array, "links modes joins"] | None
+    joining: Joining
     moved: Cells | None
 
 
@@ -105,7 +112,7 @@ def _forward(
         shift = finite_or_zero(jax.ops.segment_max(peaks, network.slot, slots))
         predicted -= pick(shift, network.slot)[None]
         (predicted, latest), choices = one_kernel(lambda: run(chunk, predicted, latest))
-        kept = jax.tree.map(lambda all_, new: _with_row(all_, chunk, new), kept, choices)
+        kept = jax.tree.map(lambda all_, new: with_row(all_, chunk, new), kept, choices)
         return predicted, latest, scale + shift, kept
 
     entry = jnp.broadcast_to(network.entry[None], (weights.scores.shape[1], len(network.entry)))
@@ -141,7 +148,7 @@ def _backward(
         if weights.switches is not None:
             assert choices.moved is not None
             flow = now.at(2).split(_switching(choices.moved, weights.switches)) * later[None]
-            later, switched = leading_sum(flow.swapaxes(0, 1)), switched + flow
+            later, switched = leading_sum(flow, axis=1), switched + flow
         entered = later * now.at(0).share(choices.lead)
         stayed, left = later - entered, network.links.depart(entered, choices.joining, now.at(1))
         posterior = jnp.where((step == network.last_step)[None], endings, stayed + left)
@@ -152,7 +159,7 @@ def _backward(
     def one_chunk(done: Array, future: Any) -> Any:
         carried, records, exits = future
         chunk = network.chunks - 1 - done
-        given = _steps(chunk), jax.tree.map(lambda leaf: _row(leaf, chunk), kept)
+        given = _steps(chunk), jax.tree.map(lambda leaf: row(leaf, chunk), kept)
         carried, (posteriors, arcs) = one_kernel(
             lambda: jax.lax.scan(one_step, carried, given, reverse=True)
         )
@@ -174,13 +181,6 @@ def _backward(
 
 def _steps(chunk: Array) -> Int[Array, " chunk"]:
     return chunk * CHUNK + jnp.arange(CHUNK, dtype=chunk.dtype)
-
-
-_row = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
-
-def _with_row(rows: Array, number: Array, row: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, row, number, 0, allow_negative_indices=False)
 
 
 def _merged(scale: Totals, ends: Array, semiring: Semiring) -> Totals:

@@ -9,9 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mrhmm_jax.compilation import one_kernel
 from mrhmm_jax.inference.semirings import Semiring
 from mrhmm_jax.inference.timelines import Step
-from mrhmm_jax.inference.topologies import Leaving, Topology
+from mrhmm_jax.inference.topologies import Arriving, Leaving, Topology
 from mrhmm_jax.numerics import (
     divide_or_zero,
     finite_or_zero,
@@ -20,6 +21,8 @@ from mrhmm_jax.numerics import (
     matmul,
     safe_log,
 )
+
+_MOST_UNROLLED = 24  # Up to this many states, a loop is faster without calls to a matrix library.
 
 Belief = Float[Array, "nodes modes lanes"]
 Switches = Float[Array, "modes modes"]  # [from, to]
@@ -35,7 +38,6 @@ class LogSteps(eqx.Module):
     topology: Topology
     semiring: Semiring
     switches: Switches | None
-    rescale: bool = eqx.field(static=True)
 
     def lift(self, log_weights: Array) -> Array:
         return log_weights
@@ -46,8 +48,6 @@ class LogSteps(eqx.Module):
     def absorb(
         self, predicted: Belief, restart: Bool[Array, " lanes"], scores: Belief
     ) -> tuple[Belief, Float[Array, " lanes"]]:
-        if not self.rescale:
-            return predicted + scores, jnp.zeros(restart.shape, scores.dtype)
         belief = jnp.where(restart[None, None], 0.0, predicted) + scores
         shift = finite_or_zero(leading_max(_cells(belief)))
         return belief - shift[None, None], shift
@@ -56,20 +56,25 @@ class LogSteps(eqx.Module):
         assert self.switches is not None
         return moved.swapaxes(0, 1)[:, :, None] + self.switches[:, None, :, None]
 
+    def _arriving(self, belief: Belief, arcs: Leaving) -> Arriving:
+        # Fused with what follows, a shift or a gather would stop it from being vectorised.
+        return one_kernel(lambda: self.topology.arrivals(belief[None] + arcs))
+
     def advance(self, belief: Belief, arcs: Leaving) -> Belief:
-        moved = self.semiring.merge(self.topology.arrivals(belief[None] + arcs))
+        moved = self.semiring.merge(self._arriving(belief, arcs))
         return moved if self.switches is None else self.semiring.merge(self._switching(moved))
 
     def retreat(
         self, belief: Belief, arcs: Leaving, later: Belief, step: Step
-    ) -> tuple[Belief, Leaving, Switches | None]:
+    ) -> tuple[Belief, Leaving, Float[Array, "modes modes lanes"] | None]:
         semiring = self.semiring.at(step)
-        arriving = self.topology.arrivals(belief[None] + arcs)
+        arriving = self._arriving(belief, arcs)
         switch_counts = None
         if self.switches is not None:
             flow = semiring.at(1).split(self._switching(semiring.merge(arriving))) * later[None]
-            later, switch_counts = flow.sum(2).swapaxes(0, 1), flow.sum((1, 3))
-        counts = self.topology.departures(semiring.at(0).split(arriving) * later[None])
+            later, switch_counts = leading_sum(flow, 2).swapaxes(0, 1), leading_sum(flow, 1)
+        flow = one_kernel(lambda: semiring.at(0).split(arriving) * later[None])
+        counts = one_kernel(lambda: self.topology.departures(flow))
         return leading_sum(counts), counts, switch_counts
 
 
@@ -106,14 +111,20 @@ class ScaledSteps(eqx.Module):
         self, belief: Belief, arcs: Leaving, later: Belief, step: Step
     ) -> tuple[Belief, Leaving, None]:
         ratio = divide_or_zero(later, self.advance(belief, arcs))
-        pairs = matmul(ratio[:, 0], belief[:, 0].T)
-        return belief * _apply(arcs[:, :, 0, 0].T, ratio), arcs * pairs[..., None, None], None
+        if len(belief) > _MOST_UNROLLED:
+            pairs = matmul(ratio[:, 0], belief[:, 0].T)[..., None, None]
+        else:
+            pairs = ratio[:, None] * belief[None]
+        return belief * _apply(arcs[:, :, 0, 0].T, ratio), arcs * pairs, None
 
 
 def _apply(matrix: Float[Array, "nodes nodes"], belief: Belief) -> Belief:
-    if len(matrix) > 8:
+    if len(matrix) > _MOST_UNROLLED:
         return matmul(matrix, belief[:, 0])[:, None]
-    return leading_sum(matrix.T[:, :, None, None] * belief[:, None])
+    terms = range(len(matrix))
+    return one_kernel(
+        lambda: leading_sum([matrix[:, k, None, None] * belief[k, None] for k in terms])
+    )
 
 
 Steps = LogSteps | ScaledSteps

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrhmm_jax.numerics import sum_to
+from mrhmm_jax.compilation import one_kernel
+from mrhmm_jax.numerics import row, sum_to, with_row
 
 Step = Int[Array, ""]
 
@@ -21,7 +22,7 @@ class Timeline(eqx.Module):
 
     @abc.abstractmethod
     def count(self, tally: Array, step: Step, counts: Array) -> Array:
-        """Add one step's counts to a tally that `blank` began."""
+        """Enter one step's counts in a tally that `blank` began."""
 
     def blank(self, counts: jax.ShapeDtypeStruct) -> Array:
         return jnp.zeros_like(self.values)
@@ -48,12 +49,7 @@ class Stepwise(Timeline):
     values: Float[Array, "*rows modes steps lanes"]
 
     def at(self, step: Step) -> Float[Array, "*rows modes lanes"]:
-        return jax.lax.dynamic_index_in_dim(
-            self.values, step, self.values.ndim - 2, keepdims=False, allow_negative_indices=False
-        )
+        return one_kernel(lambda: row(self.values, step, -2))
 
     def count(self, tally: Array, step: Step, counts: Array) -> Array:
-        counts = sum_to(counts, (*tally.shape[:-2], tally.shape[-1]))
-        return jax.lax.dynamic_update_index_in_dim(
-            tally, counts[..., None, :], step, tally.ndim - 2, allow_negative_indices=False
-        )
+        return with_row(tally, step, sum_to(counts, (*tally.shape[:-2], tally.shape[-1])), -2)

@@ -36,7 +36,7 @@ def read_window(table: Table, states: ByNode, frames: ByNode, left: ByNode) -> W
 
 def add_window(table: Table, states: ByNode, frames: ByNode, window: Window) -> Table:
     if table.shape[-2] < window.shape[-2]:
-        window = leading_sum(jnp.moveaxis(window, -2, 0))[..., None, :]
+        window = leading_sum(window, axis=-2)[..., None, :]
     # XLA would otherwise fuse the transposition into its loop over rows, at five times the cost.
     rows = one_kernel(lambda: jnp.moveaxis(window, 0, -1).reshape(-1, CHUNK))
     starts = _starts(table, states, frames).reshape(-1, 1)

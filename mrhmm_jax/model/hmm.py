@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.data.batches import Batch
-from mrhmm_jax.data.frames import Frames, shifted
+from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.layouts import Networks, Totals
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.base import Emission, as_scores, by_mode
@@ -51,7 +51,8 @@ class HMM(Part):
         uses_aux = bool(needs.columns)
         aux = self.aux_units.standardise(batch.aux) if uses_aux else outputs[:0]
         earlier = {
-            lag: shifted(outputs, batch.position, lag, layout.stride).T for lag in needs.lags
+            lag: jnp.where((batch.position >= lag)[None], layout.rolled(outputs, lag), 0.0).T
+            for lag in needs.lags
         }
         wanted = layout.wanted if isinstance(layout, Networks) else None
         gaps = batch.output_gaps, batch.aux_gaps and uses_aux
