@@ -6,6 +6,7 @@ map. Given the rest, the residual is its projection off those columns plus unit 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -26,13 +27,25 @@ from mrhmm_jax.emissions.covariances import Covariance, Full, Scatter
 from mrhmm_jax.numerics import einsum, matmul
 
 Residuals = Float[Array, "states components dim frames"]
+Columns = Float[Array, "dim states components dim frames"]
+
+
+def _orthonormal(columns: Columns, absent: Float[Array, "dim frames"]) -> tuple[Columns, Array]:
+    """Modified Gram-Schmidt. The zero column of an output that is present is given length one."""
+
+    def take(remaining: Columns, index: Array) -> tuple[Columns, tuple[Array, Array]]:
+        length = jnp.sqrt((remaining[index] ** 2).sum(-2) + (1 - absent[index])[None, None])
+        unit = (remaining[index] / length[:, :, None])[None]
+        return remaining - unit * (unit * remaining).sum(-2, keepdims=True), (unit[0], length)
+
+    return jax.lax.scan(take, columns, jnp.arange(len(columns)))[1]
 
 
 class Gaps(NamedTuple):
     """`free` spans the free directions; for a diagonal covariance they are the missing axes."""
 
     missing: Bool[Array, "dim frames"]
-    free: Float[Array, "states components frames dim dim"] | None
+    free: Columns | None
     log_normalisers: ByComponent
 
     @classmethod
@@ -42,22 +55,17 @@ class Gaps(NamedTuple):
         if not isinstance(covariance, Full):
             log_volume = matmul(covariance.log_scales() + HALF_LOG_TWO_PI, absent)
             return cls(missing, None, whole - log_volume)
-        # Unit columns for the outputs that are present keep the rank full and the shape fixed.
-        columns = covariance.whitening()[:, :, None] * absent.T[None, None, :, None]
-        present = jnp.eye(len(missing), dtype=whole.dtype)[None] * (1 - absent.T)[:, None]
-        stacked = jnp.concatenate([columns, jnp.broadcast_to(present, columns.shape)], -2)
-        basis, triangle = jnp.linalg.qr(stacked)
-        log_volume = -jnp.log(jnp.abs(jnp.diagonal(triangle, axis1=-2, axis2=-1))).sum(-1)
-        log_volume += HALF_LOG_TWO_PI * absent.sum(0)[None, None]
-        return cls(missing, basis[..., : len(missing), :], whole - log_volume)
+        columns = jnp.moveaxis(covariance.whitening(), -1, 0)[..., None]
+        free, lengths = _orthonormal(columns * absent[:, None, None, None], absent)
+        log_volume = (HALF_LOG_TWO_PI * absent[:, None, None] - jnp.log(lengths)).sum(0)
+        return cls(missing, free, whole - log_volume)
 
     def project(self, vectors: Residuals) -> Residuals:
         """What the outputs that are present determine of some whitened vectors."""
         if self.free is None:
             return jnp.where(self.missing[None, None], 0.0, vectors)
-        vectors = jnp.broadcast_to(vectors, (*vectors.shape[:2], *self.missing.shape))
-        along = einsum("scfdm,scdf->scfm", self.free, vectors)
-        return vectors - einsum("scfdm,scfm->scdf", self.free, along)
+        along = (self.free * vectors[None]).sum(-2, keepdims=True)
+        return vectors - (self.free * along).sum(0)
 
     def densities(self, residuals: Residuals) -> ByComponent:
         return -0.5 * (residuals**2).sum(-2) - self.log_normalisers
@@ -66,7 +74,7 @@ class Gaps(NamedTuple):
         """The expected scatter along the free directions."""
         if self.free is None:
             return matmul(weights, self.missing.T.astype(weights.dtype))
-        return einsum("scfdm,scfem->scde", self.free * weights[..., None, None], self.free)
+        return einsum("mscdf,mscef->scde", self.free * weights[None, :, :, None], self.free)
 
 
 def expected_residuals(
