@@ -1,0 +1,97 @@
+"""Time training beside hmmlearn, dynamax and SphinxTrain, and print a Markdown table.
+
+Run `python -m benchmarks.run [WORKLOAD ...]` on a quiet machine; see docs/performance.md.
+"""
+
+import argparse
+import platform
+import re
+import sys
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.processes import BenchmarkError
+from benchmarks.workloads import WORKLOADS, Row, flops_per_core
+from mrhmm_jax.compilation import usable_cores
+from mrhmm_jax.errors import InputError
+
+COLUMNS = (
+    "Workload",
+    "Peer",
+    "Same answer",
+    "Ours",
+    "Theirs",
+    "Ratio (range)",
+    "Compile",
+    "Process, s",
+    "Peak, MB",
+    "Over bound",
+)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 20 else f"{value:.{1 if value >= 1 else 2}f}"
+
+
+def _duration(seconds: float) -> str:
+    return f"{_figure(seconds)} s" if seconds >= 1 else f"{_figure(1000 * seconds)} ms"
+
+
+def _cells(name: str, row: Row) -> list[str]:
+    ours, theirs = np.median(row.rounds, 0)
+    ratios = row.rounds[:, 1] / row.rounds[:, 0]
+    spread = f" ({_figure(ratios.min())} to {_figure(ratios.max())})" if len(ratios) > 1 else ""
+    return [
+        name,
+        row.peer,
+        f"{'yes' if row.agrees else 'NO'}: {row.check}",
+        _duration(ours),
+        _duration(theirs),
+        f"**{_figure(float(np.median(ratios)))}x**{spread}",
+        "" if row.compile_seconds is None else f"{row.compile_seconds:.1f} s",
+        " / ".join(_figure(process.seconds) for process in row.processes),
+        " / ".join(f"{process.megabytes:,.0f}" for process in row.processes),
+        "" if row.bound_seconds is None else f"{_figure(ours / row.bound_seconds)}x",
+    ]
+
+
+def _machine() -> str:
+    information = Path("/proc/cpuinfo")
+    named = information.exists() and re.search(r"model name\s*: (.*)", information.read_text())
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlib", "hmmlearn", "dynamax"))
+    return (
+        f"{usable_cores()} cores of {named[1] if named else platform.machine()}, "
+        f"{flops_per_core() / 1e9:.0f} GFLOP/s each.\n"
+        f"Python {platform.python_version()}, {versions}."
+    )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", help=f"of {', '.join(WORKLOADS)}; all by default")
+    parser.add_argument("--rounds", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.workloads if name not in WORKLOADS]:
+        parser.error(f"no such workload: {', '.join(unknown)}")
+    machine, failed = _machine(), False
+    for cells in COLUMNS, ["---"] * len(COLUMNS):
+        print("|", " | ".join(cells), "|", flush=True)
+    for name in arguments.workloads or WORKLOADS:
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                row = WORKLOADS[name](Path(folder), arguments.rounds)
+        except (BenchmarkError, InputError) as error:
+            print(f"{name}: {error}", file=sys.stderr)
+            failed = True
+        else:
+            print("|", " | ".join(_cells(name, row)), "|", flush=True)
+            failed |= not row.agrees
+    print(f"\n{machine}")
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
