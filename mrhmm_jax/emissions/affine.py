@@ -19,6 +19,7 @@ from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.emissions.affine_statistics import AffineStatistics, pull, quadratic, quadratics
 from mrhmm_jax.emissions.affine_updates import carried_terms, global_change, speaker_maps
 from mrhmm_jax.emissions.base import Emission, Posteriors, Scores, by_mode
+from mrhmm_jax.emissions.bijections import log_volumes, solve
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.wrapper import Wrapper, gaussians, moves_outputs, plus, recast
@@ -77,7 +78,7 @@ class AffineWarp(Wrapper):
 
     def scores(self, frames: Frames) -> Scores:
         maps, owners = self._chosen(frames)
-        log_determinants = jnp.linalg.slogdet(maps[..., :-1])[1]
+        log_determinants = log_volumes(maps[..., :-1])
         return plus(self.emission.scores(self.warped(frames)), log_determinants[owners])
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Any:
@@ -92,7 +93,7 @@ class AffineWarp(Wrapper):
     ) -> Frames:
         drawn, (maps, owners) = self.emission.sample(key, frame, state, mode), self._chosen(frame)
         own = maps[owners[0]]
-        return drawn.showing(jnp.linalg.solve(own[:, :-1], drawn.outputs[0] - own[:, -1])[None])
+        return drawn.showing(solve(own[:, :-1], drawn.outputs[0] - own[:, -1])[None])
 
     def parameter_count(self) -> int:
         warps = 1 if self.speakers is None else int(np.sum(np.asarray(self.speakers.numbers) >= 0))

@@ -21,7 +21,7 @@ from mrhmm_jax.emissions.covariances import Covariance, Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.tiles import score_in_tiles
 from mrhmm_jax.emissions.wrapper import gaussians, integrates_aux, outermost, recast
-from mrhmm_jax.numerics import add_trees, branch, matmul
+from mrhmm_jax.numerics import add_trees, matmul
 
 _RUN_FRAMES = 128
 
@@ -98,13 +98,14 @@ class _Probe(GaussianMixture):
             pull_back = jax.vjp(scores, points.outputs, jnp.zeros_like(points.outputs))[1]
             return pull_back(by_mode(posteriors))
 
-        gradient, precision = branch(
-            expansion.cancels(components),
+        gradient, precision = expansion.by_route(
+            frames,
+            components,
             lambda: derivatives(direct_scores, components, self.means.size),
             lambda: derivatives(
                 expansion.expanded_scores,
                 expansion.natural_parameters(components),
-                self.log_weights.size,
+                max(self.log_weights.size, len(points.outputs) * (len(points.inputs) + 2)),
             ),
         )
         return Pull(gradient, precision)

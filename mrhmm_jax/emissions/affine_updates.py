@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from mrhmm_jax.emissions.affine_statistics import AffineStatistics, symmetric
 from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.components import Moments
+from mrhmm_jax.emissions.factorising import each_matrix
 from mrhmm_jax.emissions.gaussian import UNVISITED, GaussianMixture
 from mrhmm_jax.emissions.wrapper import outermost, recast
 from mrhmm_jax.numerics import branch, einsum, matmul
@@ -42,7 +43,9 @@ def best_map(
     identity = jnp.eye(inputs, dtype=start.dtype)
     both = free[:, :, None] & free[:, None]
     own = einsum("ij,ikl->jkl", basis**2, curvature) + prior * identity[None]
-    compliance = jnp.where(both, jnp.linalg.inv(jnp.where(both, own, identity[None])), 0.0)
+    compliance = jnp.where(
+        both, each_matrix(jnp.linalg.inv, jnp.where(both, own, identity[None])), 0.0
+    )
     stacked = curvature.reshape(-1, inputs)
 
     def move_row(row: Array, state: Any) -> Any:
@@ -61,7 +64,7 @@ def best_map(
 
     def sweep(_: Array, state: Any) -> Any:
         matrix, gradient = state
-        inverse = jnp.linalg.inv(matrix[:, :dim])
+        inverse = each_matrix(jnp.linalg.inv, matrix[:, :dim])
         return jax.lax.fori_loop(0, dim, move_row, (matrix, inverse, gradient))[::2]
 
     return jax.lax.fori_loop(0, sweeps, sweep, (start, gradient))[0]

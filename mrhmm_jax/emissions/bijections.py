@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mrhmm_jax.emissions.factorising import each_matrix
 from mrhmm_jax.numerics import matmul
 from mrhmm_jax.parts import Part, setting
 
@@ -26,10 +27,26 @@ _NEWTON_STEPS = 30
 _HALVINGS = 12
 
 
+@jax.custom_jvp
+def log_volumes(matrices: Float[Array, "*many dim dim"]) -> Float[Array, " *many"]:
+    """log |det| of each matrix."""
+    return each_matrix(lambda matrix: jnp.linalg.slogdet(matrix)[1], matrices)
+
+
+@log_volumes.defjvp
+def _log_volumes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverses = each_matrix(jnp.linalg.inv, *primals)
+    return log_volumes(*primals), (inverses.mT * tangents[0]).sum((-2, -1))
+
+
+def solve(matrix: Float[Array, "dim dim"], target: Vector) -> Vector:
+    return each_matrix(jnp.linalg.solve, matrix, target[:, None])[:, 0]
+
+
 def log_determinant(bijection: Any, point: Vector) -> Float[Array, ""]:
     if hasattr(bijection, "log_determinant"):
         return jnp.asarray(bijection.log_determinant(point), point.dtype)
-    return jnp.linalg.slogdet(jax.jacfwd(bijection)(point))[1]
+    return log_volumes(jax.jacfwd(bijection)(point))
 
 
 def warp(bijection: Bijection, points: Columns) -> tuple[Columns, Float[Array, " frames"]]:
@@ -47,7 +64,7 @@ def inverse(bijection: Any, target: Vector, start: Vector) -> Vector:
     lengths = 0.5 ** jnp.arange(_HALVINGS, dtype=start.dtype)
 
     def step(_: Array, point: Vector) -> Vector:
-        newton = jnp.linalg.solve(jax.jacfwd(bijection)(point), target - bijection(point))
+        newton = solve(jax.jacfwd(bijection)(point), target - bijection(point))
         trials = jnp.concatenate([point[None], point[None] + lengths[:, None] * newton[None]])
         return trials[jnp.nanargmin(((jax.vmap(bijection)(trials) - target[None]) ** 2).sum(1))]
 

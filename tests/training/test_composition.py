@@ -134,9 +134,9 @@ def test_the_order_of_the_four_makes_no_difference(data):
     "names", [("semi-tied", "speakers"), ("flows",), ("variances",)], ids="+".join
 )
 def test_scoring_only_the_wanted_states_changes_nothing(data, names):
-    random, model = np.random.default_rng(0), jittered(composed(data, names, states=20))
+    random, model = np.random.default_rng(0), jittered(composed(data, names, states=70))
     dense = sequence_frames(model, data.all_outputs[:128], data.all_aux[:128])
-    wanted = random.random((2, 20)) < [[0.3], [0.9]]
+    wanted = random.random((2, 70)) < [[0.1], [0.5]]
     used = np.repeat(wanted, 64, 0)
 
     @jax.jit
