@@ -31,7 +31,7 @@ class Page:
     def __init__(self, folder: Path, name: str) -> None:
         self._folder, self._name = folder, name
         self._markdown, self._latex = list[str](), list[str]()
-        self._summary: dict = {"title": name, "differences": "", "findings": []}
+        self._summary: dict = {"title": name, "differences": "", "findings": [], "shown": []}
 
     def introduce(self, title: str, differences: str) -> None:
         self._summary |= {"title": title, "differences": " ".join(differences.split())}
@@ -39,7 +39,9 @@ class Page:
     def text(self, paragraph: str) -> None:
         self._markdown.append(paragraph)
 
-    def table(self, title: str, table: Table) -> None:
+    def table(self, title: str, table: Table, *, in_summary: bool = False) -> None:
+        if in_summary:
+            self._summary["shown"].append(f"### {markdown_text(title)}\n\n{table.markdown()}")
         self._markdown.append(f"## {markdown_text(title)}\n\n{table.markdown()}")
         self._latex.append(f"% {' '.join(title.split())}\n{table.latex()}")
 

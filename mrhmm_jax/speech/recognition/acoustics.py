@@ -55,6 +55,6 @@ def hypothesis_scores(
     choices = {each: choice_graph([graphs[words] for words in each]) for each in set(lists)}
     by_final = final_log_weights(model, data.following([choices[each] for each in lists]))
     return [
-        np.maximum.reduceat(weights, np.searchsorted(choices[each].owners, range(len(each))))
+        np.maximum.reduceat(weights, choices[each].firsts)
         for each, weights in zip(lists, by_final, strict=True)
     ]

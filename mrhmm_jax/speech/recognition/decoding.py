@@ -146,12 +146,23 @@ def rescore(
     ]
 
 
+def _rank_words(
+    recogniser: Recogniser, recordings: Sequence[Recording], nbest: int
+) -> list[Ranking]:
+    words = tuple((word,) for word in recogniser.inventory.lexicon.pronunciations)
+    data, lists = recogniser.inputs.read(recordings), [words] * len(recordings)
+    scores = np.array(hypothesis_scores(recogniser.model, recogniser.inventory, data, lists))
+    order = np.argsort(-scores, axis=1, kind="stable")[:, :nbest]
+    return [
+        [Hypothesis(words[word], own[word], own[word], 0.0) for word in best if own[word] > -np.inf]
+        for own, best in zip(scores.tolist(), order.tolist(), strict=True)
+    ]
+
+
 def _search(recogniser: Recogniser, recordings: Sequence[Recording], nbest: int) -> list[Ranking]:
     words = recogniser.inventory.lexicon.pronunciations
     if recogniser.language_model is None and len(words) <= _MOST_WORDS_SCORED_AT_ONCE:
-        every_word = [Hypothesis((word,), 0.0, 0.0, 0.0) for word in words]
-        rankings = rescore(recogniser, recordings, [every_word] * len(recordings))
-        return [ranking[:nbest] for ranking in rankings]
+        return _rank_words(recogniser, recordings, nbest)
     search, decoding, rankings = recogniser.search, recogniser.decoding, []
     for tables in state_scores(recogniser.model, recogniser.inputs.read(recordings)):
         try:

@@ -31,9 +31,9 @@ class Transcript(Graph):
 
 @dataclass(frozen=True, eq=False)
 class Choice(Graph):
-    """`owners` says to which alternative each final node belongs."""
+    """`firsts` says where each alternative's final nodes begin, among all the final nodes."""
 
-    owners: Int[np.ndarray, " finals"]
+    firsts: Int[np.ndarray, " alternatives"]
 
 
 def transcript_graphs(inventory: Inventory, transcripts: Iterable[Words]) -> list[Transcript]:
@@ -110,5 +110,5 @@ def choice_graph(
     )
     if log_weights is not None:
         initial = initial + np.repeat(log_weights, sizes)
-    owners = np.repeat(np.arange(len(sizes)), sizes)[np.isfinite(final)]
-    return Choice(states, sources, branching, initial, final, alternatives[0].model_states, owners)
+    firsts = np.searchsorted(np.flatnonzero(np.isfinite(final)), np.cumsum(sizes) - sizes)
+    return Choice(states, sources, branching, initial, final, alternatives[0].model_states, firsts)

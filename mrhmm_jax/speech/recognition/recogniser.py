@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.model import NGramModel
-from mrhmm_jax.speech.recognition.recordings import Inputs
+from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs
 from mrhmm_jax.speech.recognition.search.decoder import Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
 from mrhmm_jax.storage import PathLike, checked_model, read_file, write_file
@@ -115,9 +115,18 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
 
     def one_pass(own: dict[str, Any], earlier: Recogniser | None) -> Recogniser:
         model = checked_model(path, own["model"])
-        if model.states != inventory.states or not 0 <= inventory.silence_states < model.states:
+        if model.states != inventory.states or inventory.silence_states not in range(model.states):
             raise ValueError("its words and its model have different states")
         inputs, decoding = Inputs(**own["inputs"]), Decoding(**own["decoding"])
+        if not inputs.outputs or not all(
+            isinstance(name, str) for names in inputs for name in names
+        ):
+            raise ValueError("its tracks have no names")
+        if earlier is None and (decoding.rescore or {ALIGNED_RATE, SPEAKER} & set(inputs.aux)):
+            raise ValueError("it lacks the first pass that it needs")
+        check_count("nbest", decoding.nbest)
+        for name in "language_weight", "insertion_penalty", "beam":
+            check_number(name, abs(getattr(decoding, name)))
         return Recogniser(
             model,
             inventory,

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mrhmm_jax.data.arrays import sequences
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Utterance
@@ -45,15 +44,17 @@ class Inputs(NamedTuple):
     aux: tuple[str, ...] = ()
 
     def read(self, recordings: Sequence[Recording]) -> Sequences:
-        if SPEAKER in self.aux:
-            recordings = _with_speakers(recordings)
+        lengths = np.array([len(each) for each in recordings])
         outputs, aux = (
-            [np.hstack([each.tracks[name] for name in names]) for each in recordings]
-            if names
-            else None
+            np.hstack(
+                [
+                    np.zeros((lengths.sum(), 0), np.float32),
+                    *(_joined(recordings, name) for name in names),
+                ]
+            )
             for names in self
         )
-        return sequences(outputs, aux, names=[each.utterance.id for each in recordings])
+        return Sequences(outputs, aux, lengths, tuple(each.utterance.id for each in recordings))
 
     def columns(self, names: Iterable[str], example: Recording) -> list[int]:
         """The aux columns that hold these tracks."""
@@ -64,12 +65,18 @@ class Inputs(NamedTuple):
         return [int(column) for name in names for column in np.flatnonzero(owners == name)]
 
 
-def _with_speakers(recordings: Sequence[Recording]) -> list[Recording]:
-    speakers = np.unique([each.utterance.speaker for each in recordings], return_inverse=True)[1]
-    return [
-        each.with_track(SPEAKER, np.full((len(each), 1), number, np.float32))
-        for each, number in zip(recordings, speakers, strict=True)
-    ]
+def _joined(recordings: Sequence[Recording], name: str) -> Track:
+    if name == SPEAKER:
+        numbers = np.unique([each.utterance.speaker for each in recordings], return_inverse=True)[1]
+        return np.repeat(numbers.astype(np.float32), [len(each) for each in recordings])[:, None]
+    tracks = [each.tracks[name] for each in recordings]
+    for recording, track in zip(recordings, tracks, strict=True):
+        if track.shape[1] != tracks[0].shape[1]:
+            raise InputError(
+                f"{recording.utterance.id}: the track {name!r} has {track.shape[1]} columns, "
+                f"but that of {recordings[0].utterance.id} has {tracks[0].shape[1]}"
+            )
+    return np.concatenate(tracks)
 
 
 def measure(

@@ -34,8 +34,11 @@ def error_interval(
     low, high = _wilson(min(rate, 1.0), words.sum(), normal)
     if units > 1:
         random = np.random.default_rng(seed)
-        draws = (random.integers(units, size=units) for _ in range(RESAMPLES))
-        sums = np.array([(wrong[draw].sum(), words[draw].sum()) for draw in draws])
+        at_once = max(min(RESAMPLES, 1_000_000 // units), 1)
+        draws = (
+            random.integers(units, size=(at_once, units)) for _ in range(-(-RESAMPLES // at_once))
+        )
+        sums = np.hstack([[wrong[draw].sum(1), words[draw].sum(1)] for draw in draws]).T
         sums = sums[sums[:, 1] > 0]
         arms = np.quantile(sums[:, 0] / sums[:, 1], [0.025, 0.975]) - rate
         arms *= np.sqrt(units / (units - 1)) * stdtrit(units - 1, 0.975) / normal

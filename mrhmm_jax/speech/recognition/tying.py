@@ -30,6 +30,20 @@ class Tying:
     roots: Mapping[str, tuple[int, ...]]
     splits: tuple[Split, ...] = ()
 
+    def __post_init__(self) -> None:
+        named = [state for path in self.roots.values() for state in path]
+        named += [split.state for split in self.splits]
+        known = range(self.states)
+        if not all(isinstance(state, int) and state in known for state in named):
+            raise ValueError("a phone or a split names no state")
+        if not all(self.roots.values()) or {split.factor for split in self.splits} - {
+            None,
+            0,
+            1,
+            2,
+        }:
+            raise ValueError("a phone has no states, or a split no context")
+
     @classmethod
     def separate(cls, phones: Iterable[str], length: int, first: int = 0) -> "Tying":
         """`length` states for each phone, numbered from `first`."""

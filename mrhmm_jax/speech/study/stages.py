@@ -56,7 +56,7 @@ class Stages:
         self.recordings, self._stash, self._progress = recordings, stash, progress
         self._recipe, self._earlier, self._reference = recipe, earlier, inputs_of(recipe, ())
         self._transcripts = [recording.utterance.words for recording in recordings]
-        self.data = lru_cache(maxsize=2)(self._data)
+        self.data = lru_cache(maxsize=3)(self._data)
         self._key: str = fingerprint(
             [
                 baseline_key(recipe),

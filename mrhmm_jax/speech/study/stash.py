@@ -1,5 +1,6 @@
 """Finished stages of a long run, kept for later stages and for the same run restarted."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Callable
@@ -37,10 +38,9 @@ class Stash:
     def _stored(self, name: str, make: Callable[[], Any]) -> Any:
         assert self._folder is not None
         path = self._folder / f"{name}.stage"
-        try:
+        with contextlib.suppress(InputError):
             return read_file(path)["value"]
-        except InputError:
-            value = make()
+        value = make()
         write_file(path, {"value": value})
         return value
 

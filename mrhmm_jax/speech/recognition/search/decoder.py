@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -30,8 +30,7 @@ class NoPathError(InputError):
     """No word sequence fits an utterance."""
 
 
-@dataclass(frozen=True)
-class Hypothesis:
+class Hypothesis(NamedTuple):
     """score = acoustic + language_weight * language - insertion_penalty * len(words)."""
 
     words: tuple[str, ...]
@@ -47,7 +46,7 @@ def rerank(
     scored = []
     for entry in hypotheses:
         weighted = language_weight * entry.language - insertion_penalty * len(entry.words)
-        scored.append(replace(entry, score=float(entry.acoustic + weighted)))
+        scored.append(entry._replace(score=float(entry.acoustic + weighted)))
     return sorted(scored, key=lambda entry: -entry.score)
 
 
