@@ -54,6 +54,8 @@ _SELF_CONTAINED = re.compile(
 # XLA makes kernels of its own from loops that touch less, and ours must stay out of those.
 _LEAST_KERNEL_BYTES = 1024
 
+_MOST_HASTY_VALUES = 1 << 16
+
 _ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct
 
 
@@ -88,22 +90,27 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def compiled(
+    function: Callable[_Arguments, _Result], *, light: bool = False
+) -> Callable[_Arguments, _Result]:
     """Like `equinox.filter_jit`: arrays are traced and all other leaves are static.
 
     A call does not wait for its result, and on a CPU it uses compiler options that suit HMMs.
     They reach into XLA, so if a jaxlib refuses them, every kernel does without from then on.
+    `light` is for work that is no greater than its arguments. While those are small it is not
+    optimised, which would take longer than all its calls.
     """
 
     @functools.cache
-    def jitted(tuned: bool) -> Any:
+    def jitted(tuned: bool, hasty: bool) -> Any:
         def flat(skeleton: _Skeleton, arrays: list[Any]) -> tuple[_Skeleton, list[Any]]:
             arguments, keywords = skeleton.filled(arrays)
             with _tuned(tuned or _tuned.value):
                 return _take_arrays(function(*arguments, **keywords))
 
         flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "kernel")
-        return jax.jit(flat, static_argnums=0, compiler_options=_cpu_options if tuned else None)
+        options = _cpu_options | ({"xla_backend_optimization_level": 0} if hasty else {})
+        return jax.jit(flat, static_argnums=0, compiler_options=options if tuned else None)
 
     @functools.lru_cache(256)
     def turn(*signature: Any) -> AbstractContextManager[Any]:
@@ -115,13 +122,14 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         given = _take_arrays((arguments, keywords))
         # JAX accepts compiler options on the outermost jit only.
         tuned = bool(_cpu_options) and on_cpu() and not (is_tracing() or jax.config.jax_disable_jit)
+        hasty = light and sum(array.size for array in given[1]) <= _MOST_HASTY_VALUES
         try:
             with turn(given[0], *(array.shape for array in given[1])) if tuned else nullcontext():
-                skeleton, arrays = jitted(tuned)(*given)
+                skeleton, arrays = jitted(tuned, tuned and hasty)(*given)
         except jax.errors.JaxRuntimeError as error:
             if not tuned:
                 raise
-            skeleton, arrays = jitted(False)(*given)
+            skeleton, arrays = jitted(False, False)(*given)
             _log.info("XLA refused the tuned kernels, so plain ones take over: %s", error)
             _cpu_options.clear()
         return skeleton.filled(arrays)

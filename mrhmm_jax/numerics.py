@@ -50,7 +50,7 @@ def row_products(
     left: Float[Array, "m size"], right: Float[Array, "n size"]
 ) -> Float[Array, "m n"]:
     """`left @ right.T`. A CPU first copies the right operand, so it is given the smaller."""
-    if len(left) > min(len(right), _UNROLL_LIMIT):
+    if len(left) > min(len(right), 32) or len(left) * len(right) < 256:
         return matmul(left, right.T)
     swapped = matmul(right, one_kernel(lambda: left.T))
     return one_kernel(lambda: swapped.T)

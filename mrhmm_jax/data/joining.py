@@ -1,6 +1,8 @@
 """Join the graphs of sequences of like length into batches of one shape."""
 
+import math
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +17,8 @@ from mrhmm_jax.inference.networks import Network
 from mrhmm_jax.inference.topologies import invert_lists
 from mrhmm_jax.inference.windows import CHUNK
 
-BATCH_FRAMES = 8192
-BATCH_NODES = 2048  # Beyond this, a chunk of steps no longer fits in cache.
+BATCH_FRAMES = 4096
+USUAL_NODES_PER_FRAME = 0.35
 TILE_FRAMES = 128
 
 
@@ -46,8 +48,9 @@ def _measure(graph: Graph) -> tuple[int, ...]:
 
 
 def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
-    measures = {graph: _measure(graph) for graph in dict.fromkeys(graphs)}
-    sizes, pairs, hubs, *widest = np.array([measures[graph] for graph in graphs]).T
+    numbers = {graph: number for number, graph in enumerate(dict.fromkeys(graphs))}
+    kinds = np.array([numbers[graph] for graph in graphs])
+    sizes, pairs, hubs, *widest = np.array([_measure(graph) for graph in numbers])[kinds].T
     widths = _Widths(*(round_up(width.max()) for width in widest))
     room = _room(lengths, sizes, pairs, hubs)
     # Windows read beyond the last frame, and absent links name the last node.
@@ -55,13 +58,12 @@ def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
     order = np.argsort(lengths, kind="stable")
     used = np.cumsum(np.stack([lengths, np.ones_like(lengths), sizes, pairs, hubs])[:, order], 1)
     steps = round_up(lengths.max(), 2, least=256)
-    kinds = {graph: number for number, graph in enumerate(measures)}
     plans, first = [], 0
     while first < len(order):
         totals = (used[:, first - 1] if first else 0) + np.array(limits)
         stop = min(map(np.searchsorted, used, totals, ["right"] * len(used)))
         # Neighbours with one graph share their tiles' states.
-        members = np.array(sorted(order[first:stop], key=lambda member: kinds[graphs[member]]))
+        members = order[first:stop][np.argsort(kinds[order[first:stop]], kind="stable")]
         chosen = [graphs[member] for member in members]
         plans.append(_join(members, lengths[members], chosen, room, widths, steps))
         first = int(stop)
@@ -69,10 +71,13 @@ def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
 
 
 def _room(lengths: Lengths, sizes: Lengths, *junctions: Lengths) -> _Room:
-    nodes_per_frame = sizes.sum() / lengths.sum()
-    frames = round_up(min(BATCH_FRAMES, lengths.sum() + CHUNK, BATCH_NODES / nodes_per_frame / 2))
+    # The ladder is coarse, so that faster speakers or another fold still fit the same shape.
+    rung = max(round(math.log(sizes.sum() / lengths.sum() / USUAL_NODES_PER_FRAME, 8)), -1)
+    # With more nodes than usual, a chunk of steps would no longer fit in cache.
+    frames = min(BATCH_FRAMES / 8 ** max(rung, 0), lengths.sum() + CHUNK)
     frames = round_up(max(frames, lengths.max() + CHUNK), least=8 * TILE_FRAMES)
-    nodes = round_up(max(frames * nodes_per_frame, sizes.max() + 1), 2, least=256)
+    nodes = round_up(min(frames, BATCH_FRAMES) * USUAL_NODES_PER_FRAME * 8**rung, 2, least=256)
+    nodes = nodes if sizes.max() < nodes else round_up(sizes.max() + 1, 2)
     needed = [max(nodes * counts.sum() / sizes.sum(), counts.max()) for counts in junctions]
     tiers = [round_up(count, least=32) if count else 0 for count in needed]
     return _Room(frames, frames // FRAMES_PER_SLOT, nodes, *tiers)
@@ -86,7 +91,7 @@ def _join(
     widths: _Widths,
     steps: int,
 ) -> Plan:
-    sizes = np.array([len(graph) for graph in graphs])
+    sizes = np.array([len(graph.states) for graph in graphs])
     starts, offsets = np.cumsum(lengths) - lengths, np.cumsum(sizes) - sizes
     states, initial, final = (
         np.concatenate([getattr(graph, name) for graph in graphs])
@@ -96,11 +101,15 @@ def _join(
     sources = np.full((max(len(graph.sources) for graph in graphs), room.nodes), -1)
     branching = np.full(sources.shape, -np.inf)
     wanted = np.zeros((room.frames // TILE_FRAMES, graphs[0].model_states), bool)
-    for graph, offset, start, length in zip(graphs, offsets, starts, lengths, strict=True):
-        block = slice(len(graph.sources)), slice(offset, offset + len(graph))
-        sources[block] = np.where(graph.sources >= 0, graph.sources + offset, -1)
-        branching[block] = graph.branching
-        wanted[start // TILE_FRAMES : (start + length - 1) // TILE_FRAMES + 1, graph.states] = True
+    for graph, own in groupby(range(len(graphs)), graphs.__getitem__):
+        run = list(own)
+        first, last = run[0], run[-1]
+        copies, links = offsets[first : last + 1, None], graph.sources[:, None]
+        block = slice(len(links)), slice(offsets[first], offsets[last] + len(graph))
+        sources[block] = np.where(links >= 0, links + copies, -1).reshape(sources[block].shape)
+        branching[block] = np.tile(graph.branching, len(copies))
+        last_frame = starts[last] + lengths[last] - 1
+        wanted[starts[first] // TILE_FRAMES : last_frame // TILE_FRAMES + 1, graph.states] = True
     ends = _lists(np.where(np.isfinite(final), slot, -1), room.slots, widths.finals)
 
     def by_node(values: np.ndarray, fill: float = 0) -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mrhmm_jax.inference import blocks
-from mrhmm_jax.inference.recursion import Beliefs, Ends, Trellis, backward, forward
+from mrhmm_jax.inference.recursion import Beliefs, Counts, Ends, Trellis, backward, forward
 from mrhmm_jax.inference.semirings import ENDING, Semiring, Sum
 from mrhmm_jax.inference.steps import LogSteps, ScaledSteps, Steps, Switches
 from mrhmm_jax.inference.timelines import Constant, Stepwise
@@ -112,13 +112,15 @@ def _totals_backward(residuals: Any, importance: Array) -> tuple[Trellis, None]:
     importance = jnp.where(totals == -jnp.inf, 0.0, importance)
     mass = semiring.at(ENDING).split(saved.finishes) * importance[None]
     mass = mass.reshape(*trellis.cell.shape[:2], -1)
-    endings = jnp.zeros_like(trellis.scores.values).at[:, :, *trellis.ends].add(mass)
     beyond = jnp.zeros_like(trellis.cell)
     if trellis.linked:
         beyond = blocks.posteriors_beyond(trellis, saved.boundaries) * importance[0]
-    counts = _with_steps(
-        trellis, semiring, lambda steps: backward(steps, trellis, saved.beliefs, endings, beyond)
-    )
+
+    def run(steps: Steps) -> Counts:
+        endings = jnp.zeros_like(trellis.scores.values).at[:, :, *trellis.ends].add(mass)
+        return backward(steps, trellis, saved.beliefs, endings, beyond)
+
+    counts = _with_steps(trellis, semiring, run)
     gradient = eqx.tree_at(
         lambda tree: (tree.scores.values, tree.arcs.values, tree.switches),
         jax.tree.map(lambda _: None, trellis),

@@ -1,6 +1,7 @@
 """What the host can tell a kernel about a model, so that it compiles only the route it takes."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -20,7 +21,7 @@ def _mixtures(part: Part) -> Iterator[GaussianMixture]:
         yield from _mixtures(child)
 
 
-@compiled
+@partial(compiled, light=True)
 def _any_tight(mixtures: list[GaussianMixture]) -> Bool[Array, ""]:
     return jnp.stack([cancels(mixture.components()) for mixture in mixtures]).any()
 
