@@ -30,11 +30,15 @@ def parts(frames: int) -> Iterator[mr.Sequences]:
     return (planted(PART_FRAMES, seed) for seed in range(frames // PART_FRAMES))
 
 
-def iteration_seconds(model: mr.HMM, data: object, iterations: int) -> float:
-    """The quickest iteration after the first, which compiles and packs."""
-    ticks: list[float] = []
-    mr.fit(model, data, iterations, None, progress=lambda *_: ticks.append(time.perf_counter()))
-    return float(np.diff(ticks).min())
+def iteration_seconds(model: mr.HMM, data: object, iterations: int) -> np.ndarray:
+    """Clock and CPU time of the quickest iteration after the first, which compiles and packs."""
+    ticks = []
+
+    def tick(iteration: int, log_likelihood: float) -> None:
+        ticks.append((time.perf_counter(), time.process_time()))
+
+    mr.fit(model, data, iterations, None, progress=tick)
+    return np.diff(ticks, axis=0).min(0)
 
 
 def peak_gigabytes() -> float:
@@ -44,7 +48,7 @@ def peak_gigabytes() -> float:
 
 def main() -> None:
     model = mr.regression_hmm(jax.random.key(0), planted(PART_FRAMES, 0), STATES)
-    print("| Data | Frames | One iteration | Against a tenth | Peak memory so far |")
+    print("| Data | Frames | One iteration | Its CPU time | Peak memory so far |")
     print("| --- | --- | --- | --- | --- |")
     # The streams go first, since a process's peak memory never falls.
     for kind, most in ("streamed", STREAMED_FRAMES), ("in memory", 1_000_000):
@@ -54,8 +58,9 @@ def main() -> None:
                 seconds = iteration_seconds(model, functools.partial(parts, frames), ITERATIONS)
             else:
                 seconds = iteration_seconds(model, planted(frames, 0), 10)
-            ratio = f"{seconds / before:.1f}x" if before else ""
-            cells = kind, f"{frames:,}", f"{seconds:.3f} s", ratio, f"{peak_gigabytes():.2f} GB"
+            ratios = [""] * 2 if before is None else [f" ({r:.1f}x)" for r in seconds / before]
+            times = [f"{s:.3f} s{ratio}" for s, ratio in zip(seconds, ratios, strict=True)]
+            cells = kind, f"{frames:,}", *times, f"{peak_gigabytes():.2f} GB"
             print(f"| {' | '.join(cells)} |", flush=True)
             before = seconds
 

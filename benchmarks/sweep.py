@@ -3,6 +3,7 @@
 Run `env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python benchmarks/sweep.py`.
 """
 
+import logging
 import time
 from collections.abc import Callable
 
@@ -65,29 +66,32 @@ def with_hmmlearn(data: mr.Sequences, states: int) -> list[float]:
     return totals
 
 
-def timed(run: Callable[..., list[float]], *arguments: object) -> tuple[float, list[float]]:
-    began = time.perf_counter()
+def timed(run: Callable[..., list[float]], *arguments: object) -> tuple[float, float, list[float]]:
+    """Seconds by the clock and of CPU time, and each member's final log-likelihood."""
+    began, used = time.perf_counter(), time.process_time()
     totals = run(*arguments)
-    return time.perf_counter() - began, totals
+    return time.perf_counter() - began, time.process_time() - used, totals
 
 
 def main() -> None:
-    print("| Data | Route | First run | Compiled | Against the sweep | Largest difference |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    # With a prior the likelihood may fall while the objective rises, and hmmlearn logs each fall.
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    print("| Data | Route | First run | Second run | Its CPU time | Ratio | Largest difference |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
     for sequences, frames, dim, states in WORKLOADS:
         data = planted(sequences, frames, dim, states)
         name = f"{sequences * frames:,} frames, {dim} dims, {states} states"
         reference = None
         for route, run in {"sweep": swept, "32 fits": separate, "hmmlearn": with_hmmlearn}.items():
             jax.clear_caches()
-            first, totals = timed(run, data, states)
-            repeats = 0 if run is with_hmmlearn else 2
-            again = min((timed(run, data, states)[0] for _ in range(repeats)), default=first)
+            first = timed(run, data, states)
+            again, cpu, totals = first if run is with_hmmlearn else timed(run, data, states)
             reference = reference or (again, np.array(totals))
             difference = np.abs(totals / reference[1] - 1).max()
             if difference > 1e-3:
                 raise SystemExit(f"{route} and the sweep differ by {difference:.1e} on {name}")
-            cells = f"{first:.2f} s", f"{again:.2f} s", f"{again / reference[0]:.1f}x"
+            cells = [f"{seconds:.2f} s" for seconds in (first[0], again, cpu)]
+            cells.append(f"{again / reference[0]:.1f}x")
             print(f"| {name} | {route} | {' | '.join(cells)} | {difference:.0e} |", flush=True)
 
 

@@ -12,7 +12,7 @@ from mrhmm_jax.compilation import on_cpu
 from mrhmm_jax.data.batches import Batch, Packed
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.model.hints import hinted_batches
+from mrhmm_jax.model.hints import _any_tight, _mixtures, hinted_batches
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parallel import in_order
 from mrhmm_jax.parts import replace, roles
@@ -44,6 +44,10 @@ def weighted(kernel: Kernel) -> Kernel:
         return kernel(model, replace(batch, importance=importance), *arguments)
 
     return on_batch
+
+
+def _is_tight(model: HMM) -> Bool[Array, ""]:
+    return _any_tight(list(_mixtures(model)))
 
 
 class Cohort:
@@ -93,7 +97,7 @@ class Cohort:
             jobs[first : first + self._at_once] for first in range(0, len(jobs), self._at_once)
         )
         results = (found for wave in waves for found in in_order(lambda job: job(), wave))
-        passes = []
+        passes: list[Pass] = []
         for _ in chunks:
             by_sequence, summed = np.empty((2, self.width, len(self.data))), None
             for each, (*by_slot, result) in zip(packed, results, strict=False):
@@ -107,7 +111,10 @@ class Cohort:
         trees = [(request.model, request.arguments) for request, _ in chunk]
         subsets, kernel = np.array([subset for _, subset in chunk]), weighted(chunk[0][0].function)
         stacked, axes = stack(trees, self._shared) if len(chunk) > 1 else (trees[0], ())
-        expandable = all(hinted_batches(model, self.data)[0].expandable for model, _ in trees)
+        expandable = hinted_batches(trees[0][0], self.data)[0].expandable
+        if expandable and len(chunk) > 1:
+            model_axes = axes[: len(self._shared)]
+            expandable = not np.asarray(vmapped(_is_tight, model_axes)(stacked[:1])).any()
 
         def on_batch(packed: Packed) -> Any:
             batch = replace(packed.batch, expandable=expandable)

@@ -60,7 +60,7 @@ def maximise(model: HMM, statistics: Statistics, frozen: HMM) -> tuple[HMM, Floa
 class EMRun(Run):
     def __init__(self, model: HMM, scope: Scope, frozen: HMM, rules: Rules) -> None:
         super().__init__(model, scope)
-        self._frozen, self._rules = frozen, rules
+        self._frozen, self._rules, self._turns = frozen, rules, model.needs().turns
         self._semiring = Sum() if rules.method == "em" else Max()
         self._statistics: Statistics | None = None
         self._climber = None
@@ -76,7 +76,7 @@ class EMRun(Run):
         self.possible(found.totals)
         self._statistics = found.summed
         self.model, log_prior = yield call(maximise, self.model, found.summed, self._frozen)
-        for _ in range(self.model.needs().turns - 1):
+        for _ in range(self._turns - 1):
             self._statistics = (yield over_data(expectations, self.model, self._semiring)).summed
             self.model, _ = yield call(maximise, self.model, self._statistics, self._frozen)
         if self._climber is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,7 +61,7 @@ def why_incomparable(trials: Sequence[Trial]) -> str:
         return "they condition on different earlier frames"
     if len({tuple(sorted(each.modelled_columns)) for each in needs}) > 1:
         return "they model different aux columns"
-    if len({_smoothing_weights(member.model) for member in members}) > 1:
+    if len(set(_smoothing_weights([member.model for member in members]))) > 1:
         return "their smoothing weights differ, and with them what they condition on"
     first, *others = {member.data for member in members}
     modelled = list(needs[0].modelled_columns)
@@ -75,16 +75,21 @@ def why_incomparable(trials: Sequence[Trial]) -> str:
     return ""
 
 
-def _smoothing_weights(model: HMM) -> tuple[float, ...]:
-    """The numbers that keep a model a density only at their ends, found by trying one half."""
-    leaves, structure = jax.tree.flatten(model)
+def _smoothing_weights(models: Sequence[HMM]) -> Iterator[tuple[float, ...]]:
+    """The numbers that keep each model a density only at their ends, found by trying one half."""
+    places: dict[Any, list[int]] = {}
+    for model in models:
+        leaves, structure = jax.tree.flatten(model)
+        if structure not in places:
+            places[structure] = [n for n in range(len(leaves)) if _smooths(structure, leaves, n)]
+        yield tuple(float(leaves[place]) for place in places[structure])
 
-    def smooths(place: int) -> bool:
-        halved = [*leaves[:place], np.full_like(leaves[place], 0.5), *leaves[place + 1 :]]
-        return bool(jax.tree.unflatten(structure, halved).needs().not_a_density)
 
-    numbers = [n for n, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and not leaf.ndim]
-    return tuple(float(leaves[place]) for place in numbers if smooths(place))
+def _smooths(structure: Any, leaves: list[Any], place: int) -> bool:
+    if not eqx.is_inexact_array(leaves[place]) or leaves[place].ndim:
+        return False
+    halved = [*leaves[:place], np.full_like(leaves[place], 0.5), *leaves[place + 1 :]]
+    return bool(structure.unflatten(halved).needs().not_a_density)
 
 
 def add_scores(trials: Sequence[Trial]) -> list[str]:

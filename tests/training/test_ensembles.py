@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import mrhmm_jax as mr
 from mrhmm_jax.data.graphs import Graph
@@ -52,6 +53,15 @@ def test_large_members_run_side_by_side_over_several_batches(monkeypatch):
     fits = fit_many(models, data, 3, None, subsets=subsets)
     for fit, model, subset in zip(fits, models, subsets, strict=True):
         assert_same_fit(fit, mr.fit(model, data[subset], 3, None))
+
+
+def test_one_very_tight_member_is_scored_exactly():
+    models, subsets = four_members()
+    models[2] = mr.with_parameters(models[2], variances=np.full((3, 2), 1e-4))
+    models[2] = mr.with_parameters(models[2], means=DATA.outputs[0][[0, 15, 30]])
+    data = mr.sequences([DATA.outputs[0][np.repeat([0, 15, 30], 14)]] * 12)
+    found = fit_many(models, data, 1, subsets=subsets)[2].log_likelihoods
+    assert_allclose(found, np.asarray(mr.log_likelihood(models[2], data))[subsets[2]].sum(), 1e-5)
 
 
 def test_members_of_other_forms_and_with_gradient_steps():

@@ -39,7 +39,7 @@ def test_32_members_compile_once_and_each_equals_its_own_fit(monkeypatch):
     with monkeypatch.context() as patch, compilations() as compiled:
         patch.setattr(HMM, "expect", chex.assert_max_traces(HMM.expect, n=1))
         result = mr.sweep(KEY, build, DATA, grid, restarts=4, iterations=5, tolerance=1e-3)
-    assert len(result.rows) == 32 and len(compiled) == 2, "one E-step and one M-step"
+    assert len(result.rows) == 32 and len(compiled) == 3, "the E-step, its hint and the M-step"
     assert len({row["iterations"] for row in result.rows}) > 1
     for row, fit in zip(result.rows, result.fits, strict=True):
         key = jax.random.fold_in(KEY, row["restart"])
