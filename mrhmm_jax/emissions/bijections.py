@@ -4,6 +4,7 @@ A bijection is any differentiable function from `[dim]` to `[dim]`. It may also 
 `log_determinant(x)` and `inverse(y)`; what it lacks is found by differentiation.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,7 @@ Bijection = Callable[[Vector], Vector]
 
 KNOTS = -1.0, 1.0
 _STRONGEST_BEND = 1.75  # Beyond 1.81, a bend about one of the knots would fold back on itself.
+_SAFE_FACTORS = 8  # A flow's slopes exceed 1e-3, so a product of this many cannot underflow.
 _NEWTON_STEPS = 30
 _HALVINGS = 12
 
@@ -121,7 +123,7 @@ class Flow(Part):
         weights = jnp.pad(self.weights, [(0, 0), (0, len(self.shifts))])
         shifts = jnp.pad(self.shifts, [(self.weights.shape[1], 0), (0, 0)])
         local += matmul(shifts, jnp.tanh(matmul(weights, local) + self.biases[:, None]))
-        return centre + spread * local, jnp.log(slopes).sum(0)
+        return centre + spread * local, _log_product(slopes)
 
     def __call__(self, point: Vector) -> Vector:
         return self.warp(point[:, None])[0][:, 0]
@@ -129,6 +131,18 @@ class Flow(Part):
     def log_prior(self) -> Float[Array, ""]:
         squares = (self.gains**2).sum((-2, -1)) + (self.shifts**2).sum((-2, -1))
         return -0.5 * (self.prior * squares).sum()
+
+
+@jax.custom_jvp
+def _log_product(slopes: Columns) -> Float[Array, " frames"]:
+    """A logarithm for every slope would cost twice as much as all the rest of a score."""
+    runs = [slopes[first : first + _SAFE_FACTORS] for first in range(0, len(slopes), _SAFE_FACTORS)]
+    return sum((jnp.log(functools.reduce(jnp.multiply, run)) for run in runs), 0 * slopes[0])
+
+
+@_log_product.defjvp
+def _log_product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _log_product(*primals), (tangents[0] / primals[0]).sum(0)
 
 
 def _bend(local: Columns, knot: float) -> tuple[Columns, Columns]:
