@@ -86,6 +86,10 @@ def is_tracing() -> bool:
         return type(trace).__name__ != "EvalTrace"
 
 
+def _is_eager() -> bool:
+    return bool(getattr(jax.config, "jax_disable_jit", False))
+
+
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
@@ -121,7 +125,7 @@ def compiled(
     def kernel(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         given = _take_arrays((arguments, keywords))
         # JAX accepts compiler options on the outermost jit only.
-        tuned = bool(_cpu_options) and on_cpu() and not (is_tracing() or jax.config.jax_disable_jit)
+        tuned = bool(_cpu_options) and on_cpu() and not (is_tracing() or _is_eager())
         hasty = light and sum(array.size for array in given[1]) <= _MOST_HASTY_VALUES
         try:
             with turn(given[0], *(array.shape for array in given[1])) if tuned else nullcontext():
@@ -163,7 +167,7 @@ def one_kernel(compute: Callable[[], _Result]) -> _Result:
             else result
             for result, value in zip(results, jaxpr.outvars, strict=True)
         ]
-    return structure.unflatten(results)
+    return jax.tree.unflatten(structure, results)
 
 
 def native_loop(count: int, step: Callable[[Any, _Result], _Result], start: _Result) -> _Result:

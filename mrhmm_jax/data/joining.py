@@ -44,7 +44,7 @@ def _measure(graph: Graph) -> tuple[int, ...]:
     pairs = max(np.count_nonzero(ways == 2) for ways in (ways_in, ways_out))
     hubs = max(np.count_nonzero(ways > 2) for ways in (ways_in, ways_out))
     widths = ways_in.max(initial=1), ways_out.max(initial=1), np.isfinite(graph.final).sum()
-    return tuple(map(int, (len(graph), pairs, hubs, *widths)))
+    return len(graph), int(pairs), int(hubs), *(int(width) for width in widths)
 
 
 def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
@@ -61,7 +61,9 @@ def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
     plans, first = [], 0
     while first < len(order):
         totals = (used[:, first - 1] if first else 0) + np.array(limits)
-        stop = min(map(np.searchsorted, used, totals, ["right"] * len(used)))
+        stop = min(
+            sums.searchsorted(most, "right") for sums, most in zip(used, totals, strict=True)
+        )
         # Neighbours with one graph share their tiles' states.
         members = order[first:stop][np.argsort(kinds[order[first:stop]], kind="stable")]
         chosen = [graphs[member] for member in members]
@@ -155,8 +157,9 @@ def _links(
     def tiers(ways: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The nodes of each tier, the same with padding, and their links."""
         counts = (ways >= 0).sum(0)
-        for chosen, size, width in (counts == 2, room.pairs, 2), (counts > 2, room.hubs, len(ways)):
-            if size and len(ways) >= width > 1:
+        kinds = [(counts == 2, room.pairs, 2), (counts > 2, room.hubs, len(ways))]
+        for chosen, size, width in kinds[: len(ways) - 1]:
+            if size:
                 every = padded(np.flatnonzero(chosen), (size,), absent)
                 yield np.flatnonzero(chosen), every, ways[:width, every]
 

@@ -84,7 +84,8 @@ def _forward(
     network: Network, weights: Weights, semiring: Semiring, keep: bool
 ) -> tuple[Totals, Float[Array, "finals modes slots"], Any]:
     """Each sequence's log scale, the log weights of its ends beyond that, and the choices."""
-    slots, tied = network.final_nodes.shape[1], network.tied(weights.exits)
+    slots = network.final_nodes.shape[1]
+    tied: Any = network.tied(weights.exits)
 
     def one_step(past: tuple[Cells, Cells], given: Any) -> tuple[tuple[Cells, Cells], Any]:
         (predicted, latest), (step, scores, arcs) = past, given
@@ -220,7 +221,7 @@ def best_endings(network: Network, weights: Weights) -> Float[Array, "finals slo
 
 def best_nodes(network: Network, weights: Weights) -> Int[Array, " frames"]:
     """The node of the best path at each frame; -1 if there is none."""
-    scale, *saved = _forward(network, weights, Max(), keep=True)
+    scale, ends, kept = _forward(network, weights, Max(), keep=True)
     numbers = 1 + jnp.arange(len(network.states), dtype=scale.dtype)
 
     def record(table: Array, chunk: Array, on_path: Array) -> Array:
@@ -228,5 +229,5 @@ def best_nodes(network: Network, weights: Weights) -> Int[Array, " frames"]:
         return add_window(table, jnp.zeros_like(network.states), network.frames_of(chunk), marks)
 
     blank, ones = jnp.zeros_like(weights.scores[:1, :1]), jnp.ones_like(scale)
-    marks = _backward(network, weights, Max(), tuple(saved), ones, record, blank)[0]
+    marks = _backward(network, weights, Max(), (ends, kept), ones, record, blank)[0]
     return marks[0, 0].astype(jnp.int32) - 1

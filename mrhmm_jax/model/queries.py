@@ -113,7 +113,8 @@ def final_log_weights(model: HMM, data: Sequences) -> list[Float[np.ndarray, " f
     """The log weight of the best path into each final node of each graph, in standard units."""
     assert data.graphs is not None
     finals = {graph: np.isfinite(graph.final).sum() for graph in set(data.graphs)}
-    by_batch, weights = _by_batch(_in_network, model, data, best_endings), {}
+    by_batch = _by_batch(_in_network, model, data, best_endings)
+    weights: dict[int, np.ndarray] = {}
     for each, table in zip(data.packed(), by_batch, strict=True):
         weights.update(zip(each.members.tolist(), np.asarray(table).T, strict=False))
     return [weights[member][: finals[graph]] for member, graph in enumerate(data.graphs)]
