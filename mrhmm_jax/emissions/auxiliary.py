@@ -31,7 +31,6 @@ from mrhmm_jax.emissions.hidden_regressors import (
 )
 from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.numerics import branch
 from mrhmm_jax.parts import Needs, replace
 
 
@@ -183,4 +182,4 @@ def _by_best_route(
 ) -> Any:
     if frames.output_gaps:
         return direct()
-    return branch(expansion.cancels(joint.conditional), direct, expanded)
+    return expansion.by_route(frames, joint.conditional, direct, expanded)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.emissions import expansion
@@ -24,11 +25,12 @@ from mrhmm_jax.emissions.hidden_regressors import (
     Belief,
     Evidence,
     Joint,
+    Matrix,
+    Vector,
     auxiliary_moments,
-    infer,
-    leading,
+    log_factor,
     second_moment,
-    times,
+    whitening_of,
 )
 from mrhmm_jax.numerics import leading_sum, matmul
 
@@ -81,13 +83,56 @@ def expand(joint: Joint) -> Expanded:
     )
 
 
+def _times(matrix: Matrix, vector: Vector) -> Vector:
+    return leading_sum(matrix.swapaxes(0, 1) * vector[:, None])
+
+
+def _leading(matrices: Float[Array, "states components aux aux"]) -> Matrix:
+    return jnp.moveaxis(matrices, (2, 3), (0, 1))[..., None]
+
+
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size, dtype=bool)[..., None, None, None]
+
+
+def _invert(matrix: Matrix) -> tuple[Matrix, ByComponent]:
+    """The inverse and log-determinant of positive definite matrices, by the sweep operator."""
+    log_pivots = []
+    for index, is_pivot in enumerate(_identity(len(matrix))):
+        pivot = matrix[index, index]
+        column = jnp.where(is_pivot, -1.0, matrix[index])
+        elsewhere = jnp.where(is_pivot[:, None] | is_pivot[None], 0.0, matrix)
+        matrix = elsewhere - column[:, None] * (column / pivot[None])[None]
+        log_pivots.append(jnp.log(pivot))
+    return -matrix, leading_sum(jnp.stack(log_pivots))
+
+
+def _infer(
+    auxiliary: Components, aux: Float[Array, "aux frames"], pull: Vector, curvature: Matrix
+) -> Belief:
+    """Combine p(a) with the outputs' evidence: `pull` is G' r and `curvature` is G' G."""
+    missing = jnp.isnan(aux)[:, None, None]
+    both = missing[:, None] & missing[None]
+    whitening = whitening_of(auxiliary)
+    precision = _leading(matmul(whitening.mT, whitening))
+    centre = jnp.moveaxis(auxiliary.regression, 2, 0)
+    offset = jnp.where(missing, 0.0, aux[:, None, None]) - centre
+    unit = _identity(len(aux)).astype(aux.dtype)
+    inverse, log_determinant = _invert(jnp.where(both, curvature + precision, unit))
+    covariance = jnp.where(both, inverse, 0.0)
+    mean = _times(covariance, pull - _times(precision, offset))
+    deviation = offset + mean
+    energy = leading_sum(_times(_leading(whitening), deviation) ** 2) + log_determinant
+    return Belief(mean, covariance, deviation, log_factor(auxiliary, missing, energy))
+
+
 def _densities(expanded: Expanded, evidence: Evidence) -> tuple[ByComponent, Belief]:
-    rows, curvature = jnp.moveaxis(expanded.pull, 2, 0), leading(expanded.curvature)
+    rows, curvature = jnp.moveaxis(expanded.pull, 2, 0), _leading(expanded.curvature)
     pull = matmul(rows.reshape(-1, rows.shape[-1]), jnp.concatenate(evidence.points))
     pull = pull.reshape(*rows.shape[:-1], -1)
-    belief = infer(expanded.auxiliary, evidence.aux, pull, curvature)
+    belief = _infer(expanded.auxiliary, evidence.aux, pull, curvature)
     zero_filled = expansion.expanded_scores(_flat(expanded.natural), evidence.points)
-    gain = leading_sum(belief.mean * (pull - 0.5 * times(curvature, belief.mean)))
+    gain = leading_sum(belief.mean * (pull - 0.5 * _times(curvature, belief.mean)))
     return zero_filled.reshape(gain.shape) + gain + belief.log_factor, belief
 
 

@@ -2,17 +2,17 @@
 
 Put zeros in the gaps, and let r be the whitened residual there and G = W B the whitened loadings.
 Moving the missing values to h changes a component's log density by h' G' r - h' G' G h / 2. That is
-Gaussian in h, so integrating takes the inverse of one matrix of the size of a. This is the Woodbury
-identity for the covariance Sigma + B Sigma_a B', which is never formed.
+Gaussian in h, so integrating is a least squares of the size of a. This is the Woodbury identity for
+the covariance Sigma + B Sigma_a B', which is never formed.
 
-These functions work from residuals. They are accurate for any parameters and allow missing
-outputs too; `hidden_expansion` is the fast route.
+These functions solve it by Gram-Schmidt, which suits tight components and missing outputs too;
+`hidden_expansion` is the fast route.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.emissions.components import (
@@ -60,57 +60,16 @@ class Belief(NamedTuple):
     log_factor: ByComponent  # What turns p(x | a) at the posterior mean into the marginal.
 
 
-def times(matrix: Matrix, vector: Vector) -> Vector:
-    return leading_sum(matrix.swapaxes(0, 1) * vector[:, None])
-
-
-def leading(matrices: Float[Array, "states components aux aux"]) -> Matrix:
-    return jnp.moveaxis(matrices, (2, 3), (0, 1))[..., None]
-
-
-def _identity(size: int) -> np.ndarray:
-    return np.eye(size, dtype=bool)[..., None, None, None]
-
-
-def _invert(matrix: Matrix) -> tuple[Matrix, ByComponent]:
-    """The inverse and log-determinant of positive definite matrices, by the sweep operator."""
-    log_pivots = []
-    for index, is_pivot in enumerate(_identity(len(matrix))):
-        pivot = matrix[index, index]
-        column = jnp.where(is_pivot, -1.0, matrix[index])
-        elsewhere = jnp.where(is_pivot[:, None] | is_pivot[None], 0.0, matrix)
-        matrix = elsewhere - column[:, None] * (column / pivot[None])[None]
-        log_pivots.append(jnp.log(pivot))
-    return -matrix, leading_sum(jnp.stack(log_pivots))
-
-
-def _whitening(auxiliary: Components) -> Float[Array, "states 1 aux aux"]:
+def whitening_of(auxiliary: Components) -> Float[Array, "states 1 aux aux"]:
     states, _, size, _ = auxiliary.regression.shape
     identity = jnp.eye(size, dtype=auxiliary.regression.dtype)
     return auxiliary.covariance.whiten(jnp.broadcast_to(identity, (states, 1, size, size)))
 
 
-def infer(
-    auxiliary: Components, aux: Float[Array, "aux frames"], pull: Vector, curvature: Matrix
-) -> Belief:
-    """Combine p(a) with the outputs' evidence: `pull` is G' r and `curvature` is G' G."""
-    missing = jnp.isnan(aux)[:, None, None]
-    both = missing[:, None] & missing[None]
-    whitening = _whitening(auxiliary)
-    precision = leading(matmul(whitening.mT, whitening))
-    centre = jnp.moveaxis(auxiliary.regression, 2, 0)
-    offset = jnp.where(missing, 0.0, aux[:, None, None]) - centre
-    unit = _identity(len(aux)).astype(aux.dtype)
-    inverse, log_determinant = _invert(jnp.where(both, curvature + precision, unit))
-    covariance = jnp.where(both, inverse, 0.0)
-    mean = times(covariance, pull - times(precision, offset))
-    deviation = offset + mean
-    log_factor = (
-        HALF_LOG_TWO_PI * missing.sum(0, dtype=aux.dtype)
-        - 0.5 * (leading_sum(times(leading(whitening), deviation) ** 2) + log_determinant)
-        - log_normalisers(auxiliary.covariance)[..., None]
-    )
-    return Belief(mean, covariance, deviation, log_factor)
+def log_factor(auxiliary: Components, missing: Array, energy: ByComponent) -> ByComponent:
+    """`energy` is the squared whitened deviation of a, plus log det of its posterior precision."""
+    volume = HALF_LOG_TWO_PI * missing.sum(0, dtype=energy.dtype)
+    return volume - 0.5 * energy - log_normalisers(auxiliary.covariance)[..., None]
 
 
 def second_moment(
@@ -124,48 +83,85 @@ def auxiliary_moments(auxiliary: Components, belief: Belief, weights: ByComponen
     covariance, count = auxiliary.covariance, weights.sum((1, 2))[:, None, None]
     first = (belief.deviation * weights[None]).sum((2, 3)).T[:, None, :, None]
     second = second_moment(belief.deviation, belief.covariance, weights).sum(1, keepdims=True)
-    scatter = covariance.outer(covariance.whiten(second), _whitening(auxiliary))
+    scatter = covariance.outer(covariance.whiten(second), whitening_of(auxiliary))
     return Moments(count, count[..., None], covariance.whiten(first), scatter)
 
 
-def _complete(
-    joint: Joint, evidence: Evidence, output_gaps: bool
-) -> tuple[Gaps, Float[Array, "aux states components dim frames"], Belief, Residuals]:
-    """The gaps, the loadings that they leave, the belief about a, and the expected residuals."""
+class _Solution(NamedTuple):
+    """Unit noise along each axis j moves a by `aux_axes[j]` and the residual by `-axes[j]`."""
+
+    gaps: Gaps
+    belief: Belief
+    residuals: Residuals
+    axes: Float[Array, "aux states components dim frames"]
+    aux_axes: Matrix
+
+
+def _solve(joint: Joint, evidence: Evidence, output_gaps: bool) -> _Solution:
+    """Minimise |r - G h|^2 + |W_a (a - m)|^2. Further rows, which do not count, keep track of h."""
     gaps, residuals = expected_residuals(joint.conditional, evidence.points, output_gaps)
-    columns = jnp.moveaxis(joint.loadings(), -1, 0)[..., None]
-    loadings = jnp.stack([gaps.project(column) for column in columns])
-    pull, curvature = (loadings * residuals[None]).sum(-2), loadings[:, None] * loadings[None]
-    belief = infer(joint.auxiliary, evidence.aux, pull, curvature.sum(-2))
-    return gaps, loadings, belief, residuals - leading_sum(loadings * belief.mean[..., None, :])
+    auxiliary, aux, dim = joint.auxiliary, evidence.aux, residuals.shape[-2]
+    missing, counted = jnp.isnan(aux)[:, None, None], dim + len(aux)
+    offset = jnp.where(jnp.isnan(aux), 0.0, aux)[None, None] - auxiliary.regression
+
+    def stacked(of_outputs: Array, of_aux: Array, tracked: Array) -> Array:
+        shape = (*residuals.shape[:2], len(aux), aux.shape[1])
+        lower = (jnp.broadcast_to(rows, shape) for rows in (of_aux, tracked))
+        return jnp.concatenate([jnp.broadcast_to(of_outputs, residuals.shape), *lower], -2)
+
+    def along(unit: Array, vector: Array) -> Array:
+        return (unit * vector)[..., :counted, :].sum(-2, keepdims=True)
+
+    loadings, whitening = joint.loadings(), whitening_of(auxiliary)
+    left = stacked(residuals, -auxiliary.covariance.whiten(offset), jnp.zeros((), aux.dtype))
+    units: list[Array] = []
+    log_determinant = jnp.zeros((), aux.dtype)
+    for index, tracked in enumerate(jnp.eye(len(aux), dtype=aux.dtype)[..., None]):
+        is_hidden = missing[index, None]
+        column = stacked(
+            gaps.project(loadings[..., index, None]), whitening[..., index, None], tracked
+        )
+        for unit in units:
+            column -= unit * along(unit, column)
+        square = jnp.where(is_hidden, along(column, column), 1.0)
+        units.append(jnp.where(is_hidden, column * jax.lax.rsqrt(square), 0.0))
+        left -= units[-1] * along(units[-1], left)
+        log_determinant += jnp.log(square[:, :, 0])
+    axes, mean = jnp.stack(units), -jnp.moveaxis(left[..., counted:, :], 2, 0)
+    aux_axes = jnp.moveaxis(axes[..., counted:, :], 3, 1)
+    energy = (left[..., dim:counted, :] ** 2).sum(-2) + log_determinant
+    belief = Belief(
+        mean,
+        leading_sum(aux_axes[:, :, None] * aux_axes[:, None]),
+        jnp.moveaxis(offset, 2, 0) + mean,
+        log_factor(auxiliary, missing, energy),
+    )
+    return _Solution(gaps, belief, left[..., :dim, :], axes[..., :dim, :], aux_axes)
 
 
 def residual_scores(joint: Joint, evidence: Evidence, *, output_gaps: bool) -> ByMode:
-    gaps, _, belief, residuals = _complete(joint, evidence, output_gaps)
+    gaps, belief, residuals, *_ = _solve(joint, evidence, output_gaps)
     return mix(joint.conditional.log_weights, gaps.densities(residuals) + belief.log_factor)
 
 
 def residual_moments(
     joint: Joint, evidence: Evidence, posteriors: ByMode, *, output_gaps: bool
 ) -> tuple[Moments, Moments]:
-    gaps, loadings, belief, residuals = _complete(joint, evidence, output_gaps)
-    conditional, placement = joint.conditional, joint.placement
+    gaps, belief, residuals, axes, aux_axes = _solve(joint, evidence, output_gaps)
+    conditional = joint.conditional
     densities = gaps.densities(residuals) + belief.log_factor
     weights, counts = responsibilities(conditional.log_weights, densities, posteriors)
-    inputs = evidence.points.inputs[None, None] + einsum(
-        "sia,ascf->scif", placement[:, 0], belief.mean
-    )
-    weighted = residuals * weights[:, :, None]
-    # The doubt about a adds to every product of two terms that depend on it.
-    doubt = belief.covariance * weights[None, None]
-    spread = leading_sum(doubt[..., None, :] * loadings[:, None])
-    among_inputs = matmul(placement, jnp.moveaxis(doubt.sum(-1), (0, 1), (2, 3)))
+    # The doubt about a counts as one more frame for each of its axes.
+    moves = jnp.concatenate([belief.mean, *aux_axes], -1)
+    known = jnp.pad(evidence.points.inputs, [(0, 0), (0, len(axes) * weights.shape[-1])])
+    inputs = known[None, None] + einsum("sia,ascf->scif", joint.placement[:, 0], moves)
+    residuals = jnp.concatenate([residuals, *-axes], -1)
+    repeated = jnp.tile(weights, (1, 1, 1 + len(axes)))[:, :, None]
     moments = Moments(
         weights.sum(-1)[:, None] if counts is None else counts,
-        matmul(inputs * weights[:, :, None], inputs.mT) + matmul(among_inputs, placement.mT),
-        matmul(weighted, inputs.mT) - matmul(jnp.moveaxis(spread.sum(-1), 0, -1), placement.mT),
-        conditional.covariance.outer(weighted, residuals)
-        + sum(map(conditional.covariance.outer, spread, loadings))
+        matmul(inputs * repeated, inputs.mT),
+        matmul(residuals * repeated, inputs.mT),
+        conditional.covariance.outer(residuals * repeated, residuals)
         + (gaps.noise(weights) if output_gaps else 0.0),
     )
     return moments, auxiliary_moments(joint.auxiliary, belief, weights)

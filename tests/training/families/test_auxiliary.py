@@ -22,10 +22,10 @@ OBSERVED = planted_data()
 GAPPY = dataclasses.replace(OBSERVED, all_aux=with_gaps(OBSERVED.all_aux, 0.3))
 
 
-def assert_follows_textbook(start, data, iterations=3, rtol=1e-5):
+def assert_follows_textbook(start, data, iterations=3):
     textbook, result = JointHMM(start, data), quiet_fit(start, data, iterations)
     expected = [textbook.step() for _ in range(iterations)]
-    assert_allclose(result.log_likelihoods, expected, rtol=rtol)
+    assert_allclose(result.log_likelihoods, expected, rtol=1e-5)
     assert_same_gaussians(result.model.emission.conditional, textbook.outputs)
     assert_same_gaussians(result.model.emission.auxiliary, textbook.aux)
 
@@ -62,14 +62,15 @@ class TestJointWithGaps(AuxiliaryContract):
             expected = logsumexp(terms, b=volume * outputs.weights[state])
             assert_allclose(found, expected, 1e-4, 1e-4)
 
-    def test_outputs_that_a_nearly_determines_stay_exact(self, data):
+    @pytest.mark.parametrize("slopes", [[[1, 2], [-1, 1]], [[1, 2], [1, 2]]])
+    def test_outputs_that_a_nearly_determines_stay_exact(self, data, slopes):
         noise = 0.003 * np.random.default_rng(1).normal(size=data.all_outputs.shape)
-        outputs = OBSERVED.all_aux @ [[1.0, 2.0], [-1.0, 1.0]] + noise
+        outputs = OBSERVED.all_aux @ slopes + noise
         data = dataclasses.replace(data, all_outputs=outputs)
-        start = mr.auxiliary_hmm(KEY, data, 3, mixtures=2, variance_floor=1e-9)
-        tight = quiet_fit(start, data, 25).model
+        # More components than the one line that these data lie on would die or collapse.
+        tight = quiet_fit(mr.auxiliary_hmm(KEY, data, 1), data, 25).model
         assert np.exp(tight.emission.conditional.covariance.log_scales()).min() < 0.01
-        assert_follows_textbook(tight, data, 2, rtol=1e-4)
+        assert_follows_textbook(tight, data, 2)
 
     def test_a_hidden_model_needs_no_aux(self, model, data, tmp_path):
         mr.save(tmp_path / "hidden.mrhmm", mr.hide_auxiliary(model))
