@@ -5,6 +5,7 @@ the steps climb the objective itself, one pass over the data each, and any that 
 and tried again at half the size.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -48,12 +49,12 @@ def visible(model: HMM, free: HMM) -> HMM:
     return jax.tree.map(finite_or_zero, eqx.filter(model, free))
 
 
-@compiled
+@partial(compiled, light=True)
 def begin(model: HMM, free: HMM, optimiser: optax.GradientTransformation) -> Ascent:
     return Ascent(optimiser.init(visible(model, free)), 1.0)
 
 
-@compiled
+@partial(compiled, light=True)
 def log_prior(model: HMM) -> Float[Array, ""]:
     return model.log_prior()
 
@@ -71,7 +72,7 @@ def moved(model: HMM, free: HMM, updates: HMM) -> HMM:
     return eqx.combine(eqx.filter(constrained, free), eqx.filter(model, free, inverse=True))
 
 
-@compiled
+@partial(compiled, light=True)
 def take_step(
     model: HMM,
     free: HMM,

@@ -114,7 +114,9 @@ class Cohort:
         expandable = hinted_batches(trees[0][0], self.data)[0].expandable
         if expandable and len(chunk) > 1:
             model_axes = axes[: len(self._shared)]
-            expandable = not np.asarray(vmapped(_is_tight, model_axes)(stacked[:1])).any()
+            expandable = not np.asarray(
+                vmapped(_is_tight, model_axes, light=True)(stacked[:1])
+            ).any()
 
         def on_batch(packed: Packed) -> Any:
             batch = replace(packed.batch, expandable=expandable)
@@ -133,7 +135,7 @@ def _call(function: Callable[..., Any], trees: list[tuple[Any, ...]]) -> list[An
     if len(trees) == 1:
         return [function(*trees[0])]
     stacked, axes = stack(trees)
-    return unstack(vmapped(function, axes)(stacked), len(trees))
+    return unstack(vmapped(function, axes, light=True)(stacked), len(trees))
 
 
 def _even_width(members: int, widest: int) -> int:

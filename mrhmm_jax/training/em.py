@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import jax
@@ -49,7 +50,7 @@ class Rules:
         check_count("gradient_steps", self.gradient_steps, least=0)
 
 
-@compiled
+@partial(compiled, light=True)
 def maximise(model: HMM, statistics: Statistics, frozen: HMM) -> tuple[HMM, Float[Array, ""]]:
     """The updated model, and the log prior of the old one."""
     updated = model.update(statistics, frozen)

@@ -56,10 +56,12 @@ def unstack(tree: Any, members: int) -> list[Any]:
 
 
 @functools.cache
-def vmapped(function: Callable[..., Any], axes: tuple[int | None, ...]) -> Callable[..., Any]:
+def vmapped(
+    function: Callable[..., Any], axes: tuple[int | None, ...], light: bool = False
+) -> Callable[..., Any]:
     """`function(*stacked, *common)` for each member, where `stacked, axes` come from `stack`."""
 
-    @compiled
+    @functools.partial(compiled, light=light)
     def for_all_members(stacked: tuple[Any, ...], *common: Any) -> Any:
         leaves, structure = jax.tree.flatten(stacked)
 
