@@ -94,7 +94,8 @@ def _by_tile(values: ByStateAndFrame, tiles: int) -> Float[Array, "states *modes
 
 
 def _nonzero(tiled: Array) -> Wanted:
-    mass = row_sums(jnp.abs(tiled)).sum(tuple(range(1, tiled.ndim - 2)))
+    """For weights of one sign."""
+    mass = jnp.abs(row_sums(tiled)).sum(tuple(range(1, tiled.ndim - 2)))
     # Less than this is lost in rounding when added to a single frame's weight.
     return (mass > jnp.finfo(tiled.dtype).eps).T
 
@@ -197,7 +198,8 @@ def _sparse_backward(score: Callable[..., Array], inputs: Any, weights: Array) -
 
     zeros = jax.tree.map(jnp.zeros_like, eqx.filter((by_state, by_frame), eqx.is_inexact_array))
     # Gradients may come scaled by any factor, so "negligible" is measured against the largest.
-    relative = tiled / jnp.maximum(jnp.abs(tiled).max(), jnp.finfo(tiled.dtype).tiny)
+    sizes = jnp.abs(tiled)
+    relative = sizes / jnp.maximum(sizes.max(), jnp.finfo(tiled.dtype).tiny)
     return *_visit(_nonzero(relative) & wanted, add_group, zeros), None
 
 
