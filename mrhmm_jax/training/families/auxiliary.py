@@ -143,8 +143,10 @@ def add_discrete_auxiliary(
         raise InputError(f"{place}: aux column {column} holds {stray:g}, which is not in `values`")
     counts = np.bincount(codes, minlength=len(lower))[:, None] + 1.0
     table = np.tile(np.log(counts / counts.sum()), model.states if dependence == "joint" else 1)
-    arrays = [as_float(x) for x in (table, (lower - centre) / spread, (upper - centre) / spread)]
-    return map_gaussians(model, lambda one: DiscreteAuxiliary((one,) * len(lower), *arrays, column))
+    low, high = (as_float((bound - centre) / spread) for bound in (lower, upper))
+    return map_gaussians(
+        model, lambda one: DiscreteAuxiliary((one,) * len(low), as_float(table), low, high, column)
+    )
 
 
 def _around_values(values: Any, spread: float) -> Bounds:
@@ -178,7 +180,7 @@ def _quantile_bins(seen: Float[np.ndarray, " frames"], bins: int) -> Bounds:
 def hide_auxiliary(model: HMM) -> HMM:
     """The marginal model of the outputs, which reads none of its auxiliary variables."""
     check_is_model(model)
-    if not (outermost(AuxiliaryMixture, model) or outermost(DiscreteAuxiliary, model)):
+    if not any(outermost(kind, model) for kind in (AuxiliaryMixture, DiscreteAuxiliary)):
         raise InputError("this model has no auxiliary variable to hide; see `add_auxiliary`")
 
     def hidden(part: AuxiliaryMixture) -> Emission:
