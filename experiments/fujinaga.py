@@ -17,18 +17,20 @@ from mrhmm_jax.speech.study.tables import ERROR_HEADER, Table, error_cells
 RUSSIAN = Task("festvox-ru, one speaker", "festvox-ru", "official")
 TRACKS = {"P": "log-f0", "dP": "delta-log-f0", "R": "low-band"}
 AUX = "P", "dP", "R", "P+R", "dP+R"
+ENGLISH_VOWELS = "aa ae ah ao aw ax ay eh er ey ih ix iy ow oy uh uw"
+RUSSIAN_VOWELS = "a e i o u y aa ee ii oo uu yy ae ay ur"
 CLASSES = {
-    "vowels": ["aa", "ae", "ah", "ao", "aw", "ax", "ay", "eh", "er", "ey", "ih", "ix", "iy", "ow", "oy", "uh", "uw", "a", "e", "i", "o", "u", "y", "ee", "ii", "oo", "uu", "yy", "ur"],
-    "voiced stops": ["b", "d", "g", "bb", "dd", "gg"],
-    "unvoiced stops": ["p", "t", "k", "pp", "tt", "kk"],
-}  # fmt: skip
+    "vowels": {*ENGLISH_VOWELS.split(), *RUSSIAN_VOWELS.split()},
+    "voiced stops": {"b", "d", "g", "bb", "dd", "gg"},
+    "unvoiced stops": {"p", "t", "k", "pp", "tt", "kk"},
+}
 PAPER = Recipe(front_end={"pitch": "cepstrum", "deltas": 1}, mixtures=1)
 ALIGNER = System("aligner", Recipe())
 
 
 def mean_variances(recogniser: Recogniser, *_: object) -> list[float]:
-    covariances = mr.parameters(recogniser.model).covariances
-    return np.diagonal(covariances, axis1=-2, axis2=-1).mean((0, 1)).tolist()
+    variances = mr.parameters(recogniser.model).variances
+    return variances.reshape(-1, variances.shape[-1]).mean(0).tolist()
 
 
 def systems(run: Runner, recipe: Recipe) -> list[System]:

@@ -8,8 +8,8 @@ from experiments.runner import AN4_ACROSS, FSDD_ACROSS, Measured, Runner, main
 from mrhmm_jax.speech.study.comparison import System
 from mrhmm_jax.speech.study.recipe import Recipe
 
-PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1)
-WEIGHTS, LAGS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0), (1, 3, 5, 9)
+PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1, beam=120.0)
+WEIGHTS, LAGS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0), (1, 3, 11)
 
 SYSTEMS = [
     System("HMM", PAPER),
@@ -18,7 +18,7 @@ SYSTEMS = [
         for weight in WEIGHTS
     ),
     System("conditional", PAPER.but(family="conditional")),
-    System("HMM, 6 Gaussians", PAPER.but(mixtures=6)),
+    System("HMM, 7 Gaussians", PAPER.but(mixtures=7)),
 ]
 LAG_SEARCH = [System("HMM", PAPER)] + [
     System(f"PHMM, lag {lag}", PAPER.but(family="sphmm", output_weight=1.0, lag=lag))
@@ -67,8 +67,9 @@ def render(measured: Measured, page: Page) -> None:
         top.set_title(task, parse_math=False, fontsize=10)
         bottom.set(xlabel="w_o", ylabel="error reduction (%)")
         bottom.axhline(0, color="0.8", linewidth=1)
-    for axes in panels[0]:
-        axes.legend()
+        for axes in top, bottom:
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend()
     page.figure("weights", "Figures 4 and 5: accuracy and error reduction over w_o", figure)
     page.finding("The SPHMM beats the HMM", "5.1% to 3.8%", tasks, "w_o = 0.2", "HMM")
     page.finding("The SPHMM beats the PHMM", "4.5% to 3.8%", tasks, "w_o = 0.2", "w_o = 1")

@@ -10,8 +10,8 @@ from mrhmm_jax.speech.study.recipe import Recipe
 
 _HIGHEST_RATE = 16000
 _RATES_SAMPLED = 64
-_FRAMES_PER_TIED_STATE = 1000
-_FRAMES_PER_GAUSSIAN = 120
+_FRAMES_PER_TIED_STATE = 650
+_FRAMES_PER_GAUSSIAN = 150
 
 
 def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
@@ -32,7 +32,7 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
         outputs="log-cepstra@mel" if recipe.jacobian == "pseudo-inverse" else "cepstra",
         states=3 if phones else 8,
         silence_states=1 if corpus.isolated else 3,
-        shrinkage=100.0 if recipe.covariance == "full" else 0.0,
+        shrinkage=100.0 if recipe.covariance == "full" else 20.0 if phones else 0.0,
     )
 
 

@@ -131,8 +131,9 @@ def _variance(start: Start) -> HMM:
     return mr.add_variance_regression(start.model, start.data, columns=start.columns)
 
 
-def _affine(start: Start) -> HMM:
-    return mr.add_affine(start.model, start.data, column=next(iter(start.columns), None))
+def _speaker_warp(start: Start) -> HMM:
+    prior = start.recipe.speaker_prior
+    return mr.add_affine(start.model, start.data, column=start.columns[0], prior=prior)
 
 
 _LOW_BAND, _PITCH = _aux_or("low-band"), _aux_or("log-f0")
@@ -157,8 +158,8 @@ STEPS = {
     "hm-trp": Step(partial(_modes, weights=False, transitions=True), _rate, _MODES, True),
     "hm-hmm": Step(partial(_modes, weights=True, transitions=True), _rate, _MODES, True),
     "warped": Step(_warped, _views, ("jacobian",)),
-    "semi-tied": Step(_affine),
-    "adapted": Step(_affine, lambda recipe: (SPEAKER,)),
+    "semi-tied": Step(lambda start: mr.add_affine(start.model, start.data)),
+    "adapted": Step(_speaker_warp, lambda recipe: (SPEAKER,), ("speaker_prior",)),
     "mmi": Step(),
 }
 

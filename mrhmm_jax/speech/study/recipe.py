@@ -81,6 +81,7 @@ class Recipe:
     scales: tuple[str, ...] = _setting(
         ("linear", "0.2", "0.6"), "family", "warped: filter banks beside mel, as linear or an alpha"
     )
+    speaker_prior: float = _setting(100.0, "family", "adapted: pull to the identity, in frames")
     adaptation: bool = _setting(True, "family", "best: adapt to each speaker")
 
     language_weight: float | None = _setting(

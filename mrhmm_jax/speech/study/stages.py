@@ -30,6 +30,7 @@ Steps = tuple[str, ...]
 
 _BASELINE_SETTINGS = [each.name for each in SETTINGS if each.metadata["group"] == "baseline"]
 _CONTINUED_ITERATIONS = 2
+_GRADIENT_STEPS = 2  # In each iteration. Each costs a pass over the data.
 
 
 class Trained(NamedTuple):
@@ -133,7 +134,8 @@ class Stages:
     @property
     def _stopping(self) -> dict[str, Any]:
         continued = {"iterations": _CONTINUED_ITERATIONS, "tolerance": None}
-        return continued if self._earlier else stopping_rule(self._recipe)
+        rule = continued if self._earlier else stopping_rule(self._recipe)
+        return {**rule, "gradient_steps": _GRADIENT_STEPS}
 
     def _start(self, recipe: Recipe, steps: Steps) -> HMM:
         inputs = inputs_of(recipe, steps)
