@@ -1,6 +1,7 @@
 """Small array operations that are exact at minus infinity and fast under XLA."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -42,8 +43,9 @@ def leading_max(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
 
 def row_sums(values: Float[Array, "*rows size"]) -> Float[Array, " *rows"]:
     """XLA sums long rows several times as fast when they are a product with a vector."""
-    rows = values.reshape(-1, values.shape[-1])
-    return matmul(rows, jnp.ones(rows.shape[1], rows.dtype)).reshape(values.shape[:-1])
+    size = math.gcd(values.shape[-1], 1024)
+    sums = matmul(values.reshape(-1, size), jnp.ones(size, values.dtype))
+    return sums.reshape(*values.shape[:-1], values.shape[-1] // size).sum(-1)
 
 
 def row_products(

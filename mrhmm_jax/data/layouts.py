@@ -48,6 +48,7 @@ class Lanes(Layout):
     """
 
     restarts: Bool[Array, "steps lanes"]
+    first: Int[Array, " slots"]  # The place of each sequence's first frame.
     last: tuple[Int[Array, " slots"], Int[Array, " slots"]] | None
 
     def places(self, starts: Places, within: Places) -> Places:

@@ -58,8 +58,9 @@ def _plan_single(member: int, length: int) -> Plan:
     lane, step = divmod(frames - length, frames // lanes)
     restarts = np.zeros((frames // lanes, lanes), bool)
     restarts[step, lane] = True
-    layout = Lanes(restarts, None)  # type: ignore[arg-type]
-    return Plan(layout, np.array([member]), np.array([step * lanes + lane]), frames, 1)
+    starts = np.array([step * lanes + lane])
+    layout = Lanes(restarts, starts, None)  # type: ignore[arg-type]
+    return Plan(layout, np.array([member]), starts, frames, 1)
 
 
 def _fill(members: Int[np.ndarray, " members"], lengths: Lengths) -> list[Plan]:
@@ -89,8 +90,7 @@ def _fill(members: Int[np.ndarray, " members"], lengths: Lengths) -> list[Plan]:
         restarts[step, lane_in_batch] = True
         last_step = step + lengths[members[chosen]] - 1
         last = padded(last_step, (slots,)), padded(lane_in_batch, (slots,))
-        layout = Lanes(restarts, last)  # type: ignore[arg-type]
-        plans.append(
-            Plan(layout, members[chosen], step * lanes + lane_in_batch, steps * lanes, slots)
-        )
+        starts = step * lanes + lane_in_batch
+        layout = Lanes(restarts, padded(starts, (slots,)), last)  # type: ignore[arg-type]
+        plans.append(Plan(layout, members[chosen], starts, steps * lanes, slots))
     return plans

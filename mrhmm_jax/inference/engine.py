@@ -86,12 +86,14 @@ def _forward_pass(trellis: Trellis, semiring: Semiring) -> tuple[Array, _Pass]:
         cell = trellis.cell
         entry = jnp.zeros_like(cell) if boundaries is None else boundaries.entries(cell)
         filtered = forward(steps, trellis, entry)
-        assert filtered.beliefs is not None and filtered.scales is not None
+        assert filtered.beliefs is not None
         finishes = steps.lower(filtered.beliefs[ends.step, :, :, ends.lane])
         finishes = finishes.reshape(len(ends.step), -1).T
-        totals = filtered.scales[ends.step, ends.lane] + semiring.merge(finishes)
-        if trellis.linked:
-            totals += blocks.earlier_blocks_total(steps, trellis, filtered)
+        if filtered.scales is None:
+            scales = filtered.scale[-1] + blocks.earlier_blocks_total(steps, trellis, filtered)
+        else:
+            scales = filtered.scales[ends.step, ends.lane]
+        totals = scales + semiring.merge(finishes)
         return totals, _Pass(filtered.beliefs, finishes, boundaries)
 
     return _with_steps(trellis, semiring, run)

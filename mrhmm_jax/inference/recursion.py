@@ -47,7 +47,10 @@ class Trellis(eqx.Module):
 
 
 class Filtered(NamedTuple):
-    """Rescaled forward beliefs, with the running log scale that was taken out of them."""
+    """Rescaled forward beliefs, with the running log scale that was taken out of them.
+
+    Linked lanes have only one end, so they keep no `scales`.
+    """
 
     beliefs: Beliefs | None
     scales: Float[Array, "steps lanes"] | None
@@ -91,7 +94,7 @@ def forward(steps: Steps, trellis: Trellis, entry: Belief, *, keep: bool = True)
 
     count, zeros = len(trellis.restarts), jnp.zeros(entry.shape[-1], entry.dtype)
     beliefs = jnp.zeros((count, *entry.shape), entry.dtype) if keep else None
-    scales = jnp.zeros((count, *zeros.shape), entry.dtype) if keep else None
+    scales = jnp.zeros((count, *zeros.shape), entry.dtype) if keep and not trellis.linked else None
     start = Filtered(beliefs, scales, entry, steps.lift(entry), zeros, zeros)
     return native_loop(count, one_step, start)
 

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from mrhmm_jax.data.batches import Batch
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.data.layouts import Networks, Totals
+from mrhmm_jax.data.layouts import Lanes, Networks, Totals
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.base import Emission, as_scores, by_mode
 from mrhmm_jax.inference.networks import Weights
 from mrhmm_jax.inference.semirings import Semiring
-from mrhmm_jax.numerics import log_normalise, log_proportions, matmul
+from mrhmm_jax.numerics import log_normalise, log_proportions, matmul, pick, row_sums
 from mrhmm_jax.parts import Part, replace, setting
 from mrhmm_jax.transitions.base import Transitions
 from mrhmm_jax.transitions.modes import ModeChain, ModeCounts
@@ -109,12 +109,13 @@ class HMM(Part):
             modes = self.modes.statistics(frames, counts.scores.sum(0), counts.switches)
             if jax.eval_shape(lambda: self.emission.scores(frames)).ndim == 3:
                 emitted = as_scores(counts.scores)
-        occupancy = matmul(posteriors, (batch.position >= 0).astype(posteriors.dtype))
-        if isinstance(batch.layout, Networks):
+        occupancy = row_sums(posteriors)
+        if isinstance(batch.layout, Lanes):
+            firsts = pick(posteriors, batch.layout.first)
+            initial = row_sums(jnp.where(batch.importance[None] == 0, 0.0, firsts))
+        else:
             # A graph has its own initial weights, and says nothing about the model's.
             initial = jnp.zeros_like(occupancy)
-        else:
-            initial = matmul(posteriors, (batch.position == 0).astype(posteriors.dtype))
         arcs = self.transitions.statistics(frames, counts.exits)
         emission = self.emission.statistics(frames, emitted)
         return totals, Statistics(occupancy, initial, arcs, emission, modes)
