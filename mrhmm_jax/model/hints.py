@@ -1,8 +1,8 @@
 """What the host can tell a kernel about a model, so that it compiles only the route it takes."""
 
-from collections.abc import Iterator
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -14,11 +14,8 @@ from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.parts import Part, replace
 
 
-def _mixtures(part: Part) -> Iterator[GaussianMixture]:
-    if isinstance(part, GaussianMixture):
-        yield part
-    for child in part.children():
-        yield from _mixtures(child)
+def _is_mixture(node: object) -> bool:
+    return isinstance(node, GaussianMixture)
 
 
 @partial(compiled, light=True)
@@ -28,6 +25,6 @@ def _any_tight(mixtures: list[GaussianMixture]) -> Bool[Array, ""]:
 
 def hinted_batches(model: Part, data: Sequences) -> list[Batch]:
     """The batches, marked `expandable` if the model's mixtures are all known to be so."""
-    mixtures = list(_mixtures(model))
+    mixtures = list(filter(_is_mixture, jax.tree.leaves(model, is_leaf=_is_mixture)))
     expandable = bool(mixtures) and not is_tracing() and not _any_tight(mixtures)
     return [replace(packed.batch, expandable=expandable) for packed in data.packed()]

@@ -60,7 +60,7 @@ def run_pass(kernel: Kernel, model: HMM, data: Sequences, *arguments: Any) -> Pa
     by_sequence = np.empty((2, len(data)))
     for packed, values in zip(data.packed(), by_slot, strict=True):
         by_sequence[:, packed.members] = [np.asarray(v)[: len(packed.members)] for v in values]
-    return Pass(by_sequence[0], by_sequence[1], jax.device_put(summed))
+    return Pass(by_sequence[0], by_sequence[1], summed)
 
 
 def _add(first: Any, second: Any) -> Any:
