@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PAPERS := fujinaga stephenson shinozaki ogawa mokbel extensions
+PAPERS := extensions ogawa shinozaki fujinaga stephenson mokbel
 
-.PHONY: run test lint tables quick-tables benchmarks clean $(PAPERS)
+.PHONY: run test lint tables quick-tables check-install benchmarks clean $(PAPERS)
 
 run: $(VENV)/has-package
 	$(BIN)/mrhmm compare
@@ -28,6 +28,16 @@ $(PAPERS): $(VENV)/has-package
 quick-tables: $(VENV)/has-package
 	$(MAKE) --jobs 2 $(PAPERS) FLAGS=--quick
 
+# A wheel, and the last commit by its git URL, each run away from the checkout.
+check-install: $(BIN)/uv
+	set -e; uv="$(abspath $(BIN))/uv"; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	"$$uv" build --quiet --wheel --python $(BIN)/python --out-dir "$$away"; \
+	for source in "$$away"/*.whl "git+file://$(CURDIR)"; do \
+		"$$uv" venv --quiet --clear --python $(BIN)/python "$$away/env"; \
+		"$$uv" pip install --quiet --python "$$away/env" --constraint constraints.txt "$$source"; \
+		(cd "$$away" && MRHMM_CACHE=cache env/bin/mrhmm compare --families hmm,mr --quiet); \
+	done
+
 benchmarks: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.run
 
@@ -39,6 +49,7 @@ $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".$(if $(filter package,$*),,[$*])"
+$(VENV)/has-%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
+		--editable ".$(if $(filter package,$*),,[$*])"
 	touch $@

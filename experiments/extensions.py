@@ -84,9 +84,10 @@ def measure(run: Runner) -> Measured:
 def render(measured: Measured, page: Page) -> None:
     page.introduce(
         "Beyond the papers",
-        """Each part is added to one Gaussian a state (FSDD) or two (AN4), with low-band power as the
-        auxiliary track and enrate as the rate. A row with several parts is set against the row without its last. Rows
-        with `adapted`, and `best`, use the test speaker's own audio, without its transcript.""",
+        """Each part is added to one Gaussian a state (FSDD) or two (AN4), with low-band power as
+        the auxiliary track and enrate as the rate. A row with several parts is set against the row
+        without its last. Rows with `adapted`, and `best`, use the test speaker's own audio, without
+        its transcript.""",
     )
     for task, results in measured["parts"].items():
         page.table(f"The parts: {task}", error_table(results), in_summary=True)

@@ -49,10 +49,10 @@ def measure(run: Runner) -> Measured:
 def render(measured: Measured, page: Page) -> None:
     page.introduce(
         "Mokbel et al. 1997: state-dependent spectral representations",
-        """The paper has digits over fixed and mobile telephones, and prints no error rates. As there,
-        each state chooses between mel and linear cepstra. The pseudo-inverse needs the filter bank
-        applied after the logarithm, so it has a baseline of its own ("log first"). The exact warp is
-        not in the paper.""",
+        """The paper has digits over fixed and mobile telephones, and prints no error rates. As
+        there, each state chooses between mel and linear cepstra. The pseudo-inverse needs the
+        filter bank applied after the logarithm, so it has a baseline of its own ("log first"). The
+        exact warp is not in the paper.""",
     )
     tasks = measured["tasks"]
     for task, results in tasks.items():

@@ -44,9 +44,9 @@ def render(measured: Measured, page: Page) -> None:
     page.introduce(
         "Ogawa and Kobayashi 2003: the smoothed partly hidden Markov model",
         """The paper trains demi-syllables on 20,414 Japanese sentences, over forty times AN4's
-        fold. Here tied phones (AN4, with a trigram of the training fold) and whole words (FSDD) have
-        one full-covariance Gaussian a state, with priors, and arcs in the printed form at w_t = 1.
-        The lag of 7 and w_o = 0.2 are the paper's: the lag search here chooses nothing.""",
+        fold. Here tied phones (AN4, with a trigram of the training fold) and whole words (FSDD)
+        have one full-covariance Gaussian a state, with priors, and arcs in the printed form at w_t
+        = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here chooses nothing.""",
     )
     tasks = measured["weights"]
     page.error_tables("The lag", measured["lags"])

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections import Counter
 from pathlib import Path
 
 from mrhmm_jax.files import write_text
@@ -72,12 +71,7 @@ def verdict_lines() -> str:
     for name in PAPERS:
         findings = _summary(name)["findings"]
         own = [finding for finding in findings if finding["claim"] == findings[0]["claim"]]
-        counts = Counter(finding["task"].partition(",")[0] for finding in own)
-        places = (
-            f"{each['verdict']} on {corpus if counts[corpus] == 1 else each['task']} ({each['ours']})"
-            for each in own
-            for corpus in [each["task"].partition(",")[0]]
-        )
+        places = (f"{each['verdict']} on {each['task']} ({each['ours']})" for each in own)
         lines.append(f'- {name.title()}, "{own[0]["claim"]}": {"; ".join(places)}.\n')
     return "".join(lines)
 

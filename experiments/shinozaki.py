@@ -17,7 +17,7 @@ FIVE_MODELS = "BASE", "REG oracle", "HM-MW 4 oracle", "HM-TRP 4 oracle", "HM-HMM
 
 
 def lists_and_rates(recogniser: Recogniser, listener: Listener, _: object) -> Measured:
-    """The fewest errors that rescoring could reach, and how each signal's rate follows the aligned one."""
+    """The fewest errors that rescoring could reach, and how the rates follow the aligned one."""
     utterances = [each.utterance for each in listener.recordings]
     lists = listener.recognise(recogniser, recogniser.decoding.nbest)
     fewest = [
@@ -74,9 +74,9 @@ def render(measured: Measured, page: Page) -> None:
         "Shinozaki and Furui 2003: the hidden-mode HMM",
         """The paper has spontaneous meetings and lectures, 28 or 64 Gaussians a state and ten
         iterations. AN4 is short, carefully spoken letters and numbers: monophones of 8 Gaussians
-        rescore 50-best lists of a bigram estimated from the training fold. FSDD has whole words of 2
-        Gaussians a state, and its list is the ten digits. Every model gets four iterations from the
-        same baseline. ORACLE rates come from the true transcript, so they see the answer.""",
+        rescore 50-best lists of a bigram estimated from the training fold. FSDD has whole words of
+        2 Gaussians a state, and its list is the ten digits. Every model gets four iterations from
+        the same baseline. ORACLE rates come from the true transcript, so they see the answer.""",
     )
     tasks = measured["tasks"]
     figure = Figure(figsize=(5.5 * len(tasks), 3.4), layout="constrained")
@@ -100,7 +100,7 @@ def render(measured: Measured, page: Page) -> None:
         folds = [fold["measured"] for fold in rows["BASE"]["folds"]]
         fewest, total = sum(fold["fewest_errors"] for fold in folds), rows["BASE"]["total"]
         page.text(
-            f"The best choice from each list would leave {fewest} errors ({percent(fewest / total)})."
+            f"The best choice from each list leaves {fewest} errors ({percent(fewest / total)})."
         )
         correlations = [
             [

@@ -1,5 +1,7 @@
 """Stephenson et al. 2002: Tables 1 and 2."""
 
+from functools import partial
+
 from experiments.page import Page
 from experiments.runner import FSDD_ACROSS, Measured, Runner, main
 from mrhmm_jax.speech.study.comparison import System
@@ -35,21 +37,27 @@ def measure(run: Runner) -> Measured:
 def render(measured: Measured, page: Page) -> None:
     page.introduce(
         "Stephenson et al. 2002: auxiliary variables in conditional mixtures",
-        """The paper has phone models on PhoneBook's telephone speech; here whole words have 8 states,
-        with the paper's 4 and 6 Gaussians a state and its stopping rule. Pitch is SIFT's log F0,
-        interpolated through unvoiced frames, and rate is mrate, which is rough on words of half a
-        second.""",
+        """The paper has phone models on PhoneBook's telephone speech; here whole words have 8
+        states, with the paper's 4 and 6 Gaussians a state and its stopping rule. Pitch is SIFT's
+        log F0, interpolated through unvoiced frames, and rate is mrate, which is rough on words of
+        half a second.""",
     )
     pitch, rate = measured["pitch"], measured["rate"]
     page.error_tables("Table 1, pitch", pitch)
     page.error_tables("Table 2, rate", rate)
-    for words, published, tasks, system, baseline in [
-        ("Pitch in each state does not help", "5.9% to 48.9%", pitch, "joint, observed", "baseline 4"),
-        ("Pitch apart from the states does not beat as many Gaussians", "4.3% to 5.3%", pitch, "independent, observed", "baseline 6"),
-        ("Hidden pitch does not help", "5.9% to 6.0%", pitch, "independent, hidden", "baseline 4"),
-        ("Rate does not help", "5.9% to 6.0%", rate, "joint, observed", "baseline 4"),
-    ]:  # fmt: skip
-        page.finding(words, published, tasks, system, baseline, "no gain")
+    null = partial(page.finding, claim="no gain")
+    null(
+        "Pitch in each state does not help", "5.9% to 48.9%", pitch, "joint, observed", "baseline 4"
+    )
+    null(
+        "Pitch as a regressor does not beat as many parameters in Gaussians",
+        "4.3% to 5.3%",
+        pitch,
+        "independent, observed",
+        "baseline 6",
+    )
+    null("Hidden pitch does not help", "5.9% to 6.0%", pitch, "independent, hidden", "baseline 4")
+    null("Rate does not help", "5.9% to 6.0%", rate, "joint, observed", "baseline 4")
     page.finding(
         "Hiding pitch repairs the joint model",
         "48.9% to 6.2%",

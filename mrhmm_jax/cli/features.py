@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,10 @@ from mrhmm_jax.speech.frontend.sources import AudioFile
 
 def features(options: argparse.Namespace, console: Console) -> int:
     audio = AudioFile(options.audio)
-    defaults = {"sample_rate": min(native_rate(audio), FrontEnd.sample_rate), "trim": False}
+    defaults: dict[str, Any] = {
+        "sample_rate": min(native_rate(audio), FrontEnd.sample_rate),
+        "trim": False,
+    }
     (found,) = extract(
         [audio], FrontEnd(**defaults | front_end_of(options)), options.tracks, cache=False
     )

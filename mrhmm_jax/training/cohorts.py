@@ -12,7 +12,7 @@ from mrhmm_jax.compilation import on_cpu
 from mrhmm_jax.data.batches import Batch, Packed
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.model.hints import _any_tight, _mixtures, hinted_batches
+from mrhmm_jax.model.hints import hinted_batches, is_tight
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parallel import in_order
 from mrhmm_jax.parts import replace, roles
@@ -44,10 +44,6 @@ def weighted(kernel: Kernel) -> Kernel:
         return kernel(model, replace(batch, importance=importance), *arguments)
 
     return on_batch
-
-
-def _is_tight(model: HMM) -> Bool[Array, ""]:
-    return _any_tight(list(_mixtures(model)))
 
 
 class Cohort:
@@ -115,7 +111,7 @@ class Cohort:
         if expandable and len(chunk) > 1:
             model_axes = axes[: len(self._shared)]
             expandable = not np.asarray(
-                vmapped(_is_tight, model_axes, light=True)(stacked[:1])
+                vmapped(is_tight, model_axes, light=True)(stacked[:1])
             ).any()
 
         def on_batch(packed: Packed) -> Any:

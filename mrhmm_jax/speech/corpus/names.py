@@ -1,10 +1,8 @@
-"""Users' ids and words, made harmless as file names and spreadsheet cells."""
+"""Users' ids and words, made harmless as file names and as fields of a line."""
 
 import hashlib
 import re
 import unicodedata
-
-from mrhmm_jax.spreadsheets import spreadsheet_text as spreadsheet_text
 
 _LONGEST_NAME_BYTES = 200
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)

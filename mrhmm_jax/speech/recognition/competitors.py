@@ -23,7 +23,7 @@ def discriminate(recogniser: Recogniser, recordings: Sequence[Recording], data: 
         recogniser.decoding,
         recogniser.language_model,
     )
-    possible = np.flatnonzero(np.asarray(mr.log_likelihood(model, data)) > -np.inf)
+    possible = np.flatnonzero(np.asarray(mr.log_likelihood(model, data)) > -np.inf).tolist()
     data, recordings = data[possible], [recordings[member] for member in possible]
     # The training speakers' warps and rates are known, so only hidden modes need a first pass.
     lister = dataclasses.replace(recogniser, first_pass=None) if model.modes is None else None

@@ -57,7 +57,7 @@ class Listener:
     def recognise(self, recogniser: Recogniser, nbest: int = 1) -> list[Ranking]:
         if self._heard.get(recogniser, (0,))[0] < nbest:
             earlier = recogniser.first_pass
-            first = earlier and self.recognise(earlier, _first_pass_depth(recogniser))
+            first = self.recognise(earlier, _first_pass_depth(recogniser)) if earlier else None
             self._heard[recogniser] = nbest, recognise(recogniser, self.recordings, nbest, first)
         return [ranking[:nbest] for ranking in self._heard[recogniser][1]]
 

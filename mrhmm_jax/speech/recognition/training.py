@@ -84,8 +84,9 @@ def quietly() -> Iterator[None]:
 
 
 def reestimate(model: HMM, data: Sequences, iterations: int, **options: Any) -> Fit:
+    options.setdefault("tolerance", None)
     with quietly():
-        return fit(model, data, iterations, **{"tolerance": None, **options})
+        return fit(model, data, iterations, **options)
 
 
 def tie_states(

@@ -46,7 +46,7 @@ def train_baseline(
     progress(f"flat start, {inventory.states} states")
     data = transcribed(data, inventory, transcripts)
     labels = even_labels(random, inventory, data, transcripts)
-    simple = options | {"mixtures": 1, "covariance": "diag"}
+    simple: dict[str, Any] = options | {"mixtures": 1, "covariance": "diag"}
     model = model_from_labels(random, data, labels, inventory.states, **simple)
     model = reestimate(model, data, recipe.iterations + 2).model
     states = max(recipe.tied_states or 0, inventory.states)
@@ -57,9 +57,8 @@ def train_baseline(
     data = transcribed(data, inventory, transcripts)
     # Clusters of a state's frames make a better start than splitting does, while they are few.
     sizes = [min(size, options["mixtures"]) for size in (8, 16, 32, 64, options["mixtures"])]
-    model = model_from_labels(
-        random, data, labels, inventory.states, **options | {"mixtures": sizes[0]}
-    )
+    options["mixtures"] = sizes[0]
+    model = model_from_labels(random, data, labels, inventory.states, **options)
     for size in dict.fromkeys(sizes):
         model = reestimate(split_mixtures(model, size), data, **stopping_rule(recipe)).model
     return model, inventory

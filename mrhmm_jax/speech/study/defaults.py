@@ -1,6 +1,7 @@
 """The settings that a recipe leaves open, chosen from the kind and size of the training data."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
@@ -22,7 +23,7 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
     parts = recipe.family.split("+")
     if "best" in parts:
         recipe = _best(recipe, [part for part in parts if part != "best"], corpus.isolated)
-    front_end = {} if corpus.isolated else {"deltas": 2, "normalise": "speaker"}
+    front_end: dict[str, Any] = {} if corpus.isolated else {"deltas": 2, "normalise": "speaker"}
     front_end |= recipe.front_end
     if "sample_rate" not in front_end:
         front_end["sample_rate"] = _lowest_rate(corpus.train or corpus.utterances)

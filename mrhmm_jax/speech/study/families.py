@@ -116,9 +116,9 @@ def _warped(start: Start) -> HMM:
         start.model,
         start.data,
         np.reshape(start.columns, (len(names), -1)).tolist(),
-        jacobian=start.recipe.jacobian,
         matrices=matrices,
         blocks=1 + start.front_end.deltas,
+        **start.given("jacobian"),
     )
 
 

@@ -25,7 +25,7 @@ Labels = Mapping[str, Sequence[Label]]
 
 
 def cut_segments(recording: Recording, labels: Sequence[Label]) -> list[Recording]:
-    """A recording for each phone, of the frames centred in it. Its speaker is the utterance's id."""
+    """A recording of each phone's frames, with the utterance's id in place of a speaker."""
     centres = (recording.edges[:-1] + recording.edges[1:]) / 2
     segments, whole = [], recording.utterance
     for number, label in enumerate(labels):

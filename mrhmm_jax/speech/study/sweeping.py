@@ -12,7 +12,6 @@ import numpy as np
 
 import mrhmm_jax as mr
 from mrhmm_jax.errors import InputError, check_count
-from mrhmm_jax.speech.corpus.names import spreadsheet_text
 from mrhmm_jax.speech.recognition.alignment import transcribed
 from mrhmm_jax.speech.recognition.decoding import Listener, best_words, informed
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
@@ -20,6 +19,7 @@ from mrhmm_jax.speech.study.comparison import Study, System
 from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.results import Results, Row
 from mrhmm_jax.speech.study.splits import make_folds, usual_split
+from mrhmm_jax.spreadsheets import spreadsheet_text
 
 
 def sweep_corpus(

@@ -2,7 +2,8 @@ from urllib.parse import unquote
 
 import pytest
 
-from mrhmm_jax.speech.corpus.names import safe_file_name, spreadsheet_text
+from mrhmm_jax.speech.corpus.names import safe_file_name
+from mrhmm_jax.spreadsheets import spreadsheet_text
 
 AWKWARD = ["../x", "..", ".", "/etc", "a\\b", "C:x", "-rf", "NUL", "con.txt", "a b", "%41", "a\0"]
 

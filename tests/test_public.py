@@ -1,0 +1,75 @@
+"""What a release offers must stay. Add lines to public.txt, and never change or remove one.
+
+`python -m tests.test_public` prints today's lines.
+"""
+
+import argparse
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+import mrhmm_jax as mr
+from mrhmm_jax.cli.parser import build_parser
+from mrhmm_jax.speech.study.recipe import FAMILIES
+
+SPEECH = {
+    "corpus.load": ["load_corpus"],
+    "corpus.synthetic": ["synthetic_corpus"],
+    "corpus.lexicon": ["Lexicon", "read_lexicon"],
+    "frontend.extract": ["extract"],
+    "frontend.settings": ["FrontEnd"],
+    "recognition.language.arpa": ["read_arpa", "write_arpa"],
+    "recognition.language.estimation": ["estimate", "uniform"],
+    "recognition.search.decoder": ["Search", "rerank"],
+    "recognition.scoring": ["by_speaker", "count_errors", "write_trn"],
+    "recognition.significance": ["error_interval", "paired_test"],
+    "study.comparison": ["Study", "System"],
+    "study.recipe": ["Recipe"],
+    "study.splits": ["make_folds"],
+    "study.tables": ["error_table"],
+}
+
+
+def signature_lines(name, value):
+    yield name
+    if isinstance(value, type) and issubclass(value, Exception):
+        return
+    source = value.__init__ if isinstance(value, type) and not issubclass(value, tuple) else value
+    if dataclasses.is_dataclass(value) and hasattr(value, "__abstractmethods__"):
+        return  # An equinox module's fields are pinned by the model files in fixtures.
+    for place, each in enumerate(inspect.signature(source).parameters.values()):
+        plain = isinstance(each.default, bool | int | float | str | tuple | None)
+        where = place if each.kind == each.POSITIONAL_OR_KEYWORD else each.kind.description
+        yield f"{name} {where} {each.name}" + (f"={each.default!r}" if plain else "")
+
+
+def offered():
+    for name in mr.__all__:
+        yield from signature_lines(name, getattr(mr, name))
+    for module, names in SPEECH.items():
+        for name in names:
+            value = getattr(importlib.import_module(f"mrhmm_jax.speech.{module}"), name)
+            yield from signature_lines(f"speech.{module}.{name}", value)
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        for action in parser._actions:
+            for flag in action.option_strings or [action.dest.upper()]:
+                yield from (f"mrhmm {command} {flag} {c}".strip() for c in action.choices or [""])
+    yield from (f"family {name}" for name in FAMILIES)
+
+
+def test_the_public_surface_is_the_recorded_one():
+    recorded = set(Path(__file__).with_name("public.txt").read_text().splitlines())
+    assert recorded - set(offered()) == set(), "these were offered, and must keep working"
+    assert set(offered()) - recorded == set(), "add these to public.txt if they are meant"
+
+
+def test_the_api_page_names_every_export():
+    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [*mr.__all__, *(name for names in SPEECH.values() for name in names)]
+    assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
+
+
+if __name__ == "__main__":
+    print("\n".join(offered()))
