@@ -33,11 +33,15 @@ class Natural(NamedTuple):
     coefficients: Float[Array, "states components products"]
 
 
-def cancels(components: Components) -> Bool[Array, ""]:
-    """Whether some component is so tight that the expanded terms would swamp their sum."""
+def tight_states(components: Components) -> Bool[Array, " states"]:
+    """Those with a component so tight that the expanded terms would swamp their sum."""
     covariance = components.covariance
     size = (covariance.whiten(components.regression) ** 2).sum(-1) + covariance.precision_diagonal()
-    return size.mean(-1).max() > (1e5 if size.dtype == jnp.float64 else 500)
+    return size.mean(-1).max(-1) > (1e5 if size.dtype == jnp.float64 else 500)
+
+
+def cancels(components: Components) -> Bool[Array, ""]:
+    return tight_states(components).any()
 
 
 def by_route(

@@ -29,6 +29,7 @@ from mrhmm_jax.emissions.components import (
 )
 from mrhmm_jax.emissions.covariances import Covariance, Full
 from mrhmm_jax.emissions.least_squares import slope_step
+from mrhmm_jax.emissions.mending import Select, mended
 from mrhmm_jax.emissions.missing import marginal_moments, marginal_scores
 from mrhmm_jax.emissions.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.errors import listed
@@ -118,15 +119,16 @@ class GaussianMixture(Emission):
                 score_in_tiles(marginal_scores, components, points, frames.wanted, width)
             )
 
-        def direct() -> Array:
-            return score_in_tiles(direct_scores, components, points, frames.wanted, self.means.size)
+        def direct(select: Select) -> Array:
+            chosen, width = select(components), select(self.means).size
+            return score_in_tiles(direct_scores, chosen, points, frames.wanted, width)
 
         def expanded() -> Array:
             natural = expansion.natural_parameters(components)
             width = max(self.log_weights.size, natural.coefficients.shape[-1])
             return score_in_tiles(expansion.expanded_scores, natural, points, frames.wanted, width)
 
-        return as_scores(expansion.by_route(frames, components, direct, expanded))
+        return as_scores(mended(frames, components, direct, expanded))
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Moments:
         components = self.components()
@@ -135,8 +137,9 @@ class GaussianMixture(Emission):
             width = sum(leaf.size for leaf in jax.tree.leaves(self.covariance))
             return sum_in_tiles(marginal_moments, components, *data, width)
 
-        def direct() -> Moments:
-            return sum_in_tiles(direct_moments, components, *data, self.means.size)
+        def direct(select: Select) -> Moments:
+            chosen, weights, means = select((components, data[1], self.means))
+            return sum_in_tiles(direct_moments, chosen, data[0], weights, frames.wanted, means.size)
 
         def expanded() -> Moments:
             natural = expansion.natural_parameters(components)
@@ -144,7 +147,7 @@ class GaussianMixture(Emission):
             sums = sum_in_tiles(expansion.expanded_sums, natural, *data, width)
             return expansion.moments_of_sums(components, sums)
 
-        return expansion.by_route(frames, components, direct, expanded)
+        return mended(frames, components, direct, expanded)
 
     def _regression_step(
         self, moments: Moments, frozen: Self
