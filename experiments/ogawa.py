@@ -9,7 +9,7 @@ from mrhmm_jax.speech.study.comparison import System
 from mrhmm_jax.speech.study.recipe import Recipe
 
 PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1, beam=120.0)
-WEIGHTS, LAGS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0), (1, 3, 11)
+WEIGHTS, LAGS = (0.0, 0.2, 0.4, 0.7, 1.0), (3, 11)
 
 SYSTEMS = [
     System("HMM", PAPER),

@@ -33,12 +33,11 @@ SPEECH = {
 
 def signature_lines(name, value):
     yield name
-    if isinstance(value, type) and issubclass(value, Exception):
-        return
-    source = value.__init__ if isinstance(value, type) and not issubclass(value, tuple) else value
+    if value in (mr.InputError, mr.DataWarning, mr.Sequences, mr.Fit):
+        return  # Users are given these, and do not make them.
     if dataclasses.is_dataclass(value) and hasattr(value, "__abstractmethods__"):
         return  # An equinox module's fields are pinned by the model files in fixtures.
-    for place, each in enumerate(inspect.signature(source).parameters.values()):
+    for place, each in enumerate(inspect.signature(value).parameters.values()):
         plain = isinstance(each.default, bool | int | float | str | tuple | None)
         where = place if each.kind == each.POSITIONAL_OR_KEYWORD else each.kind.description
         yield f"{name} {where} {each.name}" + (f"={each.default!r}" if plain else "")

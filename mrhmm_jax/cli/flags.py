@@ -76,7 +76,7 @@ def recipe_of(options: argparse.Namespace, family: str) -> Recipe:
     settings = given(options, (field.name for field in SETTINGS))
     if options.lexicon:
         settings.setdefault("units", "phones")
-    return Recipe(family, front_end_of(options), **settings)
+    return Recipe(family, front_end=front_end_of(options), **settings)
 
 
 def _truth(text: str) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
@@ -42,6 +42,7 @@ class Recipe:
     """None stands for a default that depends on the corpus or the family."""
 
     family: str = "hmm"
+    _: KW_ONLY
     front_end: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     outputs: str | None = _setting(None, "baseline", "the track that the states describe (cepstra)")
