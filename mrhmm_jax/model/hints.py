@@ -18,13 +18,22 @@ def _is_mixture(node: object) -> bool:
     return isinstance(node, GaussianMixture)
 
 
+def _mixtures(model: Part) -> list[GaussianMixture]:
+    return list(filter(_is_mixture, jax.tree.leaves(model, is_leaf=_is_mixture)))
+
+
 @partial(compiled, light=True)
 def _any_tight(mixtures: list[GaussianMixture]) -> Bool[Array, ""]:
     return jnp.stack([cancels(mixture.components()) for mixture in mixtures]).any()
 
 
+def is_tight(model: Part) -> Bool[Array, ""]:
+    """Whether any mixture of a model that has some must be scored from its residuals."""
+    return _any_tight(_mixtures(model))
+
+
 def hinted_batches(model: Part, data: Sequences) -> list[Batch]:
     """The batches, marked `expandable` if the model's mixtures are all known to be so."""
-    mixtures = list(filter(_is_mixture, jax.tree.leaves(model, is_leaf=_is_mixture)))
+    mixtures = _mixtures(model)
     expandable = bool(mixtures) and not is_tracing() and not _any_tight(mixtures)
     return [replace(packed.batch, expandable=expandable) for packed in data.packed()]
