@@ -1,47 +1,65 @@
-"""One EM iteration of every family beside the plain HMM, on AN4's training set.
+"""One EM iteration of every family beside the plain HMM, and its errors after saving and loading.
 
-    python -m benchmarks.families [FAMILY ...]
+    python -m benchmarks.families [CORPUS]
 
-Each family starts from the same 102 states of 2 diagonal Gaussians. The first fit compiles; the
-time is that of a second fit of two iterations, halved.
+The corpus is AN4 by default, and every third training utterance is used. Each family gets two
+iterations from the same untied states of 2 diagonal Gaussians, and then one more is timed.
 """
 
+import dataclasses
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 from mrhmm_jax.speech.corpus.load import load_corpus
+from mrhmm_jax.speech.recognition.alignment import transcribed
+from mrhmm_jax.speech.recognition.decoding import best_words, recognise
+from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
+from mrhmm_jax.speech.recognition.scoring import count_errors
 from mrhmm_jax.speech.recognition.training import reestimate
 from mrhmm_jax.speech.study.comparison import Study
 from mrhmm_jax.speech.study.defaults import for_corpus
-from mrhmm_jax.speech.study.families import STEPS, inputs_of, steps_of
+from mrhmm_jax.speech.study.families import STEPS
 from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.splits import Fold
-from mrhmm_jax.speech.study.stages import Stages
+from mrhmm_jax.speech.study.stages import GRADIENT_STEPS
 from mrhmm_jax.speech.study.tables import Table
+
+BASE = Recipe(tied_states=0, mixtures=2, iterations=2, rate="enrate", nbest=10, language_weight=10)
+RECIPES = {
+    **{name: BASE.but(family=name) for name in STEPS if name != "mmi"},
+    "warped, by cell": BASE.but(family="warped", jacobian="covariance", scales=("linear",)),
+}
 
 
 def main() -> None:
-    corpus = load_corpus("an4")
-    base, study = Recipe(tied_states=0, mixtures=2, iterations=1, rate="enrate"), Study(corpus)
-    names = dict.fromkeys(["hmm", *(sys.argv[1:] or [name for name in STEPS if name != "mmi"])])
-    recipes = {name: for_corpus(base.but(family=name), corpus) for name in names}
-    if "warped" in recipes:
-        recipes["warped, by cell"] = recipes["warped"].but(
-            jacobian="covariance", scales=("linear",)
-        )
-    recordings = list(study.recordings(list(recipes.values()), [Fold(corpus.train, ())]).values())
-    assert corpus.lexicon is not None
-    stages = Stages(recipes["hmm"], corpus.lexicon, recordings, study.stash, lambda message: None)
-    rows, seconds = [], {}
+    corpus = load_corpus(sys.argv[1] if sys.argv[1:] else "an4")
+    corpus = dataclasses.replace(corpus, utterances=corpus.train[::3] + corpus.test)
+    study, fold = Study(corpus), Fold(corpus.train, corpus.test)
+    recipes = {name: for_corpus(recipe, corpus) for name, recipe in RECIPES.items()}
+    by_id = study.recordings(list(recipes.values()), [fold])
+    train, test = ([by_id[each.id] for each in part] for part in fold)
+    trainer, rows, seconds = study.trainer(train, study.progress), [], {}
     for name, recipe in recipes.items():
-        model = stages.trained(recipe, steps_of(recipe)).model
-        data, started = stages.data(inputs_of(recipe, steps_of(recipe))), time.perf_counter()
-        reestimate(model, data, 2)
-        seconds[name] = (time.perf_counter() - started) / 2
-        ratio = seconds[name] / seconds["hmm"]
-        rows.append([name, f"{seconds[name]:.2f}", f"{ratio:.1f}", f"{model.parameter_count():,}"])
+        with tempfile.TemporaryDirectory() as folder:
+            save_recogniser(Path(folder, "model"), trainer.train(recipe))
+            loaded = load_recogniser(Path(folder, "model"))
+        data = transcribed(
+            loaded.inputs.read(train), loaded.inventory, [e.words for e in fold.train]
+        )
+        data.packed()
+        started = time.perf_counter()
+        reestimate(loaded.model, data, 1, gradient_steps=GRADIENT_STEPS)
+        seconds[name] = time.perf_counter() - started
+        heard = map(best_words, recognise(loaded, test))
+        counts = sum(map(count_errors, (each.words for each in fold.test), heard))
+        cost = f"{seconds[name]:.2f}", f"{seconds[name] / seconds['hmm']:.1f}"
+        rows.append(
+            [name, *cost, f"{loaded.model.parameter_count():,}", f"{counts.errors}/{counts.total}"]
+        )
         print(*rows[-1], file=sys.stderr)
-    print(Table(["family", "seconds", "times the HMM's", "parameters"], rows).markdown())
+    print(Table(["Family", "Seconds", "Times the HMM's", "Parameters", "Errors"], rows).markdown())
 
 
 if __name__ == "__main__":

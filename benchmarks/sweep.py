@@ -1,6 +1,6 @@
 """A sweep of 32 members beside 32 separate fits, of ours and of hmmlearn.
 
-Run `env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE python benchmarks/sweep.py`.
+Run `python benchmarks/sweep.py`.
 """
 
 import logging

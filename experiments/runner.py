@@ -105,6 +105,10 @@ def main(
     parser.add_argument("--render", action="store_true", help="only redraw from the JSON")
     parser.add_argument("--out", type=Path, help="experiments/results, or under build/tables")
     options = parser.parse_args()
+    if options.quick and options.corpus:
+        parser.error("--quick runs on synthetic speech, so it takes no --corpus")
+    if (options.lexicon or options.split) and not options.corpus:
+        parser.error("--lexicon and --split go with --corpus")
     own = "quick" if options.quick else "own" if options.corpus else None
     folder, runner = options.out or (BUILD / own if own else RESULTS), Runner(options)
     warnings.showwarning = runner.console.warn

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
+ALL_IMPOSSIBLE = "the model cannot produce any of the sequences; are they all too short?"
+
 
 class InputError(ValueError):
     """A mistake in the user's data, files or settings. The message names the cause."""

@@ -3,10 +3,11 @@
 import argparse
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mrhmm_jax.cli.console import Console
-from mrhmm_jax.cli.flags import grid_of, recipe_of
+from mrhmm_jax.cli.flags import given, grid_of, recipe_of
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import write_text
 from mrhmm_jax.speech.corpus.lexicon import read_lexicon
@@ -14,6 +15,9 @@ from mrhmm_jax.speech.corpus.load import load_corpus
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.recogniser import save_recogniser
 from mrhmm_jax.speech.study.comparison import Study, System
+from mrhmm_jax.speech.study.defaults import for_corpus
+from mrhmm_jax.speech.study.families import settings_read
+from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.results import Results, write_json
 from mrhmm_jax.speech.study.splits import make_folds, usual_split
 from mrhmm_jax.speech.study.sweeping import sweep_corpus, sweep_csv
@@ -34,6 +38,16 @@ def _study(options: argparse.Namespace, console: Console, folder: Path) -> Study
     return Study(corpus, language=options.lm, folder=folder, progress=console.progress)
 
 
+def _warn_of_unread(
+    options: argparse.Namespace, console: Console, study: Study, recipes: Sequence[Recipe]
+) -> None:
+    read = {name for each in recipes for name in settings_read(for_corpus(each, study.corpus))}
+    read |= {"adaptation" for each in recipes if "best" in each.family}
+    names = (each.name for each in SETTINGS if each.metadata["group"] == "family")
+    for name in sorted(given(options, names).keys() - read):
+        console.warn(f"--{name.replace('_', '-')} applies to none of the chosen families")
+
+
 def _finish(study: Study, console: Console) -> int:
     study.stash.discard()
     return console.fail(f"{error} (left out)" for error in study.failures.values())
@@ -51,6 +65,7 @@ def train(options: argparse.Namespace, console: Console) -> int:
     if options.out.is_dir():
         raise InputError(f"{options.out}: is a folder; --out names the model file")
     study = _study(options, console, options.out.with_name(f".{options.out.name}.stages"))
+    _warn_of_unread(options, console, study, [recipe])
     recogniser = study.train(recipe)
     save_recogniser(options.out, recogniser)
     for note in recogniser.about["notes"]:
@@ -71,6 +86,7 @@ def compare(options: argparse.Namespace, console: Console) -> int:
     if not systems:
         raise InputError("--families names no family")
     study = _study(options, console, options.out / ".stages")
+    _warn_of_unread(options, console, study, [each.recipe for each in systems])
     split = options.split or usual_split(study.corpus)
     folds = make_folds(study.corpus, split, options.folds, options.takes)
     results = study.compare(systems, folds)
@@ -84,6 +100,8 @@ def compare(options: argparse.Namespace, console: Console) -> int:
 def sweep(options: argparse.Namespace, console: Console) -> int:
     recipe, grid = recipe_of(options, options.family), grid_of(options.grid)
     study = _study(options, console, options.out / ".stages")
+    families = grid.get("family", [recipe.family])
+    _warn_of_unread(options, console, study, [recipe.but(family=each) for each in families])
     results, best = sweep_corpus(study, recipe, grid, options.folds, options.restarts)
     _write(options.out, results, "sweep.png")
     write_text(options.out / "sweep.csv", sweep_csv(results))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import DTypeLike
 
 from mrhmm_jax.compilation import one_kernel
 from mrhmm_jax.data.frames import Frames
@@ -33,11 +34,16 @@ class Natural(NamedTuple):
     coefficients: Float[Array, "states components products"]
 
 
+def largest_term(dtype: DTypeLike) -> float:
+    """The most that an expanded term may be, for each output, before its rounding matters."""
+    return 1e5 if np.finfo(dtype).bits == 64 else 500
+
+
 def tight_states(components: Components) -> Bool[Array, " states"]:
     """Those with a component so tight that the expanded terms would swamp their sum."""
     covariance = components.covariance
     size = (covariance.whiten(components.regression) ** 2).sum(-1) + covariance.precision_diagonal()
-    return size.mean(-1).max(-1) > (1e5 if size.dtype == jnp.float64 else 500)
+    return size.mean(-1).max(-1) > largest_term(size.dtype)
 
 
 def cancels(components: Components) -> Bool[Array, ""]:

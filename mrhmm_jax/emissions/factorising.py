@@ -2,6 +2,7 @@
 
 In jaxlib 0.10 a large batch is shared among XLA's threads, and the calling thread, which is one of
 them, waits for it. With as many such calls under way as there are threads, none is left to work.
+Derivatives are not guarded: what is differentiated under vmap needs a rule of its own.
 """
 
 from collections.abc import Callable

@@ -36,6 +36,7 @@ from mrhmm_jax.errors import listed
 from mrhmm_jax.numerics import log_proportions, matmul
 from mrhmm_jax.parts import Needs, replace, setting
 
+VARIANCE_FLOOR = 1e-6  # The default, in standard units.
 UNVISITED = 1e-6  # A count of frames below which nothing is estimated.
 
 

@@ -14,14 +14,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.inference.engine import filtered_beliefs, lane_trellis, log_totals
 from mrhmm_jax.inference.recursion import Trellis
 from mrhmm_jax.inference.semirings import Draw, Max, Semiring, Sum
-from mrhmm_jax.inference.topologies import Dense, Topology
+from mrhmm_jax.inference.topologies import Dense, Sparse, Topology
 from mrhmm_jax.numerics import shares
 
 Initial = Float[ArrayLike, " nodes"]
@@ -70,11 +70,13 @@ class _Chain(eqx.Module):
         return lane_trellis(self.topology, lane, table[:, :, None], None, restarts, None)
 
 
-def _check_range(name: str, given: ArrayLike | None, least: int, most: int) -> None:
-    if given is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
-        return
-    if not np.all((least <= np.asarray(given)) & (np.asarray(given) <= most)):
+def _in_range(name: str, given: ArrayLike | None, least: int, most: int) -> Bool[Array, ""] | bool:
+    """A traced value cannot raise, so one that is out of range makes the sequence impossible."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        return jnp.all((least <= jnp.asarray(given)) & (jnp.asarray(given) <= most))
+    if given is not None and not np.all((least <= np.asarray(given)) & (np.asarray(given) <= most)):
         raise InputError(f"{name} must lie between {least} and {most}")
+    return True
 
 
 def _chain(
@@ -92,13 +94,18 @@ def _chain(
         dtype = jnp.result_type(float, jnp.float32, *given)
     initial, arcs, scores = (values.astype(dtype) for values in given)
     chex.assert_rank([initial, arcs, scores], [1, {2, 3}, 2], exception_type=ValueError)
-    _check_range("length", length, 1, len(scores))
-    _check_range("states", states, 0, scores.shape[1] - 1)
+    valid = _in_range("length", length, 1, len(scores))
+    valid &= _in_range("states", states, 0, scores.shape[1] - 1)
+    if valid is not True:
+        initial = jnp.where(valid, initial, -jnp.inf)
+        length = None if length is None else jnp.clip(jnp.asarray(length), 1, len(scores))
     if states is not None:
         scores = scores[:, jnp.asarray(states)]
     final = jnp.zeros_like(initial) if log_final is None else jnp.asarray(log_final, dtype)
     nodes, time = len(initial), len(scores)
-    exits = nodes if topology is None else None
+    exits = nodes if isinstance(topology, Dense | None) else None
+    if isinstance(topology, Sparse):
+        exits = len(topology.outgoing)
     steps = (time - 1,) * (arcs.ndim - 2)
     chex.assert_axis_dimension_gt(scores, 0, 0, exception_type=ValueError)
     chex.assert_shape(scores, (time, nodes), exception_type=ValueError)

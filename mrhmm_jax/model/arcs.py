@@ -12,6 +12,7 @@ from mrhmm_jax.parts import as_float, as_log, replace
 from mrhmm_jax.transitions.base import Transitions
 from mrhmm_jax.transitions.covariates import CovariateTransitions
 from mrhmm_jax.transitions.fixed import FixedTransitions
+from mrhmm_jax.transitions.history import HistoryArcs
 
 Matrices = Float[np.ndarray, "modes states states"]
 
@@ -38,7 +39,9 @@ def transition_matrices(model: HMM) -> Matrices:
 
 def covariate_slopes(model: HMM) -> Float[np.ndarray, "modes states states aux"] | None:
     """The change in each arc's logit for one of the user's units of each aux column."""
-    if not isinstance(arcs := model.transitions, CovariateTransitions):
+    arcs = model.transitions
+    arcs = arcs.base if isinstance(arcs, HistoryArcs) else arcs
+    if not isinstance(arcs, CovariateTransitions):
         return None
     by_column = np.eye(len(model.aux_units))[list(arcs.columns)] / model.aux_units.spread
     return np.moveaxis(_by_target(np.asarray(arcs.slopes) @ by_column, _usual(arcs)[1]), 2, 0)

@@ -11,7 +11,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.covariances import Diagonal, Full
 from mrhmm_jax.emissions.discrete_auxiliary import DiscreteAuxiliary
-from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
+from mrhmm_jax.emissions.gaussian import VARIANCE_FLOOR, GaussianMixture, Priors
 from mrhmm_jax.emissions.wrapper import outermost
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model import arcs, gaussians, given
@@ -19,8 +19,6 @@ from mrhmm_jax.model.checks import check_is_data, check_is_model
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, as_log, replace
 from mrhmm_jax.transitions.fixed import FixedTransitions
-
-_VARIANCE_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -210,7 +208,7 @@ def _blank_mixture(shape: tuple[int, ...], aux: int, is_full: bool) -> GaussianM
         means=zeros,
         coefficients=as_float(np.zeros((*shape, aux))),
         covariance=Full(zeros, as_float(np.zeros((*shape, dim)))) if is_full else Diagonal(zeros),
-        priors=Priors(as_float(_VARIANCE_FLOOR), as_float(0), as_float(0), as_float(np.ones(dim))),
+        priors=Priors(as_float(VARIANCE_FLOOR), as_float(0), as_float(0), as_float(np.ones(dim))),
         active=as_float(np.ones(aux)),
         columns=tuple(range(aux)),
     )

@@ -15,7 +15,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.inference.networks import best_endings, best_nodes
 from mrhmm_jax.inference.semirings import Draw, Max, Semiring, Sum
-from mrhmm_jax.model.checks import check_data
+from mrhmm_jax.model.checks import check_data, check_key
 from mrhmm_jax.model.hints import hinted_batches
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parallel import side_by_side
@@ -91,6 +91,7 @@ def best_paths(model: HMM, data: Sequences) -> list[Int[np.ndarray, " time"]]:
 
 def sample_paths(key: PRNGKeyArray, model: HMM, data: Sequences) -> list[Int[np.ndarray, " time"]]:
     """One state sequence for each sequence, drawn from the posterior."""
+    check_key(key)
     check_data(model, data)
     draws = [Draw(jax.random.fold_in(key, number)) for number in range(len(data.packed()))]
     pairs = list(zip(hinted_batches(model, data), draws, strict=True))

@@ -11,6 +11,7 @@ import jax
 import jaxtyping
 import numpy as np
 
+from mrhmm_jax.data.batches import Batch
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.inference.semirings import Sum
@@ -38,10 +39,15 @@ def check_values(model: HMM) -> None:
         raise ValueError("it reads a frame or an aux column that cannot exist")
 
 
+def blank_batch(model: HMM) -> Batch:
+    """One frame with the model's columns, for finding shapes."""
+    outputs, aux = (np.zeros((1, len(units))) for units in (model.output_units, model.aux_units))
+    return Sequences(outputs, aux, np.array([1]), ("",)).packed()[0].batch
+
+
 def check_shapes(model: HMM) -> None:
     """Trace the scoring of one frame, which raises if any two parts disagree about a size."""
-    outputs, aux = np.zeros((1, len(model.output_units))), np.zeros((1, len(model.aux_units)))
-    batch = Sequences(outputs, aux, np.array([1]), ("",)).packed()[0].batch
+    batch = blank_batch(model)
 
     def score() -> Any:
         weights = model.weights(batch, model.frames(batch))

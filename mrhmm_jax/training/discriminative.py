@@ -6,45 +6,27 @@ At a smoothing and a scale of one, it is the objective of EM.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from mrhmm_jax.compilation import compiled
-from mrhmm_jax.data.batches import Batch
-from mrhmm_jax.data.layouts import Totals
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.errors import InputError, check_count, check_number
+from mrhmm_jax.errors import ALL_IMPOSSIBLE, InputError, check_number, listed
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.model.checks import check_data
 from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.model.queries import log_likelihood
 from mrhmm_jax.parts import as_float
-from mrhmm_jax.training.ascent import begin, log_prior, take_step
-from mrhmm_jax.training.em import Fit
+from mrhmm_jax.training.ascent import begin, checked_optimiser, log_prior, take_step
 from mrhmm_jax.training.freezing import free_leaves, frozen_leaves
-from mrhmm_jax.training.passes import run_pass
+from mrhmm_jax.training.loop import Display, Progress, Schedule
+from mrhmm_jax.training.passes import gradients, run_pass
+from mrhmm_jax.training.runs import Fit, announced
 
 DEFAULT_OPTIMISER = optax.adam(0.01, b1=0.5, b2=0.99)
-
-
-@compiled
-def _scaled_gradients(
-    model: HMM, batch: Batch, free: HMM, scale: Float[Array, ""]
-) -> tuple[Totals, Totals, HMM]:
-    moving, fixed = eqx.partition(model, free)
-
-    def totals_of(moving: HMM) -> Totals:
-        whole = eqx.combine(moving, fixed)
-        weights = whole.weights(batch, whole.frames(batch))
-        return whole.totals(batch, jax.tree.map(lambda part: scale * part, weights), Sum())
-
-    totals, pull_back = jax.vjp(totals_of, moving)
-    return totals, model.log_jacobians(batch), pull_back(batch.importance)[0]
 
 
 def mutual_information(
@@ -52,11 +34,9 @@ def mutual_information(
 ) -> tuple[Float[np.ndarray, " sequences"], HMM]:
     """Each sequence's objective, and the gradient of their sum in the `free` leaves."""
     right, rivals = (
-        run_pass(_scaled_gradients, model, part, free, as_float(scale))
+        run_pass(gradients, model, part, Sum(), free, as_float(scale))
         for part in (data, competitors)
     )
-    for member in np.flatnonzero(~np.isfinite(right.totals + rivals.totals)):
-        raise InputError(f"sequence {data.names[member]} has no path, so it cannot be trained on")
     gradient = jax.tree.map(
         lambda up, down: as_float((np.asarray(up) - (1 - smoothing) * np.asarray(down)) / scale),
         right.summed,
@@ -75,7 +55,7 @@ def fit_mmi(
     smoothing: float = 0.02,
     optimiser: optax.GradientTransformation | None = None,
     frozen: Any = None,
-    progress: Callable[[int, float], None] | None = None,
+    progress: Progress = None,
 ) -> Fit:
     """Train any family discriminatively. A step that lowers the objective is undone and halved.
 
@@ -94,11 +74,12 @@ def fit_mmi(
     check_data(model, competitors)
     if not np.array_equal(data.all_outputs, competitors.all_outputs, equal_nan=True):
         raise InputError("the competitors must have the same frames as the data")
-    check_count("iterations", iterations)
     check_number("acoustic_scale", acoustic_scale, above=0)
     check_number("smoothing", smoothing, most=1)
-    optimiser = optimiser or DEFAULT_OPTIMISER
+    optimiser = DEFAULT_OPTIMISER if optimiser is None else checked_optimiser(optimiser)
+    Schedule(iterations, progress, None)
     free = free_leaves(model, frozen_leaves(model, frozen), "closed form", "gradient")
+    data, competitors, skipped = _possible(model, data, competitors)
 
     def measured(model: HMM) -> tuple[float, HMM]:
         terms, gradient = mutual_information(
@@ -107,15 +88,33 @@ def fit_mmi(
         return float(terms.sum()) + float(log_prior(model)), gradient
 
     (state, size), frames = begin(model, free, optimiser), as_float(data.lengths.sum())
-    (objective, gradient), history = measured(model), []
+    (objective, gradient), history, display = measured(model), [], Display()
+    if not np.isfinite(objective):
+        raise InputError("the competitors must include the right paths, with finite scores")
     for iteration in range(iterations):
         history.append(objective)
-        if progress is not None:
+        if callable(progress):
             progress(iteration, objective)
-        trial, stepped = take_step(model, free, gradient, optimiser, state, frames, as_float(size))
+        elif progress:
+            display.show(f"iteration {iteration + 1}/{iterations}: objective {objective:.8g}")
+        trial, state = take_step(model, free, gradient, optimiser, state, frames, as_float(size))
         reached, slope = measured(trial)
         if reached >= objective:
-            model, state, objective, gradient = trial, stepped, reached, slope
+            model, objective, gradient = trial, reached, slope
         else:
             size /= 2
-    return Fit(model, np.array(history), np.array(history), converged=False)
+    display.close()
+    notes = (f"left out {listed('sequence', skipped)}: no path is possible",) * bool(skipped)
+    return announced(Fit(model, np.array(history), np.array(history), False, skipped, notes=notes))
+
+
+def _possible(
+    model: HMM, data: Sequences, competitors: Sequences
+) -> tuple[Sequences, Sequences, tuple[str, ...]]:
+    possible = np.asarray(log_likelihood(model, data)) > -np.inf
+    if possible.all():
+        return data, competitors, ()
+    if not possible.any():
+        raise InputError(ALL_IMPOSSIBLE)
+    skipped = tuple(data.names[member] for member in np.flatnonzero(~possible))
+    return data[possible], competitors[possible], skipped

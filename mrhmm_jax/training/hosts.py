@@ -15,9 +15,9 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from mrhmm_jax.data.packing import round_up
-from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.model.soundness import blank_batch
 from mrhmm_jax.training.checkpoints import values_of, with_values
 from mrhmm_jax.training.digests import digest
 from mrhmm_jax.training.passes import Kernel, Pass
@@ -67,8 +67,7 @@ class Hosts(Source):
 
 
 def _empty_pass(kernel: Kernel, model: HMM, arguments: tuple[Any, ...]) -> Pass:
-    outputs, aux = (np.zeros((1, len(units))) for units in (model.output_units, model.aux_units))
-    batch = Sequences(outputs, aux, np.array([1]), ("",)).packed()[0].batch
+    batch = blank_batch(model)
     shapes = eqx.filter_eval_shape(lambda: kernel(model, batch, *arguments)[2])
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     return Pass(np.zeros(0), np.zeros(0), zeros)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from mrhmm_jax.compilation import compiled, on_cpu
 from mrhmm_jax.data.batches import Batch
@@ -38,13 +38,17 @@ def expectations(model: HMM, batch: Batch, semiring: Semiring) -> tuple[Totals, 
 
 @compiled
 def gradients(
-    model: HMM, batch: Batch, semiring: Semiring, free: HMM
+    model: HMM, batch: Batch, semiring: Semiring, free: HMM, power: Float[Array, ""] | None = None
 ) -> tuple[Totals, Totals, HMM]:
+    """With `power`, every score and arc is raised to it."""
     moving, fixed = eqx.partition(model, free)
 
     def totals_of(moving: HMM) -> Totals:
         whole = eqx.combine(moving, fixed)
-        return whole.totals(batch, whole.weights(batch, whole.frames(batch)), semiring)
+        weights = whole.weights(batch, whole.frames(batch))
+        if power is not None:
+            weights = jax.tree.map(lambda log_weights: power * log_weights, weights)
+        return whole.totals(batch, weights, semiring)
 
     totals, pull_back = jax.vjp(totals_of, moving)
     return totals, model.log_jacobians(batch), pull_back(batch.importance)[0]

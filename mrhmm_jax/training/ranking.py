@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from mrhmm_jax.emissions.discrete_auxiliary import DiscreteAuxiliary
+from mrhmm_jax.emissions.wrapper import outermost
 from mrhmm_jax.errors import listed
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.training.cohorts import Member
@@ -61,6 +63,8 @@ def why_incomparable(trials: Sequence[Trial]) -> str:
         return "they condition on different earlier frames"
     if len({tuple(sorted(each.modelled_columns)) for each in needs}) > 1:
         return "they model different aux columns"
+    if len({_discrete_values(member.model) for member in members}) > 1:
+        return "they model different discrete values"
     if len(set(_smoothing_weights([member.model for member in members]))) > 1:
         return "their smoothing weights differ, and with them what they condition on"
     first, *others = {member.data for member in members}
@@ -73,6 +77,11 @@ def why_incomparable(trials: Sequence[Trial]) -> str:
         if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
             return "they describe different values"
     return ""
+
+
+def _discrete_values(model: HMM) -> tuple[Any, ...]:
+    observed = (part for part in outermost(DiscreteAuxiliary, model) if not part.hidden)
+    return tuple((part.column, *np.asarray(part.lower).tolist()) for part in observed)
 
 
 def _smoothing_weights(models: Sequence[HMM]) -> Iterator[tuple[float, ...]]:

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.errors import DataWarning, InputError, listed
+from mrhmm_jax.emissions.expansion import largest_term
+from mrhmm_jax.errors import ALL_IMPOSSIBLE, DataWarning, InputError, listed
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.training.passes import Pass
 from mrhmm_jax.training.requests import Work
@@ -94,9 +95,7 @@ class Run(abc.ABC):
                 "are not finite"
             )
         if not (possible := totals > -np.inf).any():
-            raise InputError(
-                "the model cannot produce any of the sequences; are they all too short?"
-            )
+            raise InputError(ALL_IMPOSSIBLE)
         return possible
 
     def record(self, found: Pass, log_prior: float) -> float:
@@ -116,10 +115,8 @@ class Run(abc.ABC):
 
     def rounding(self, size: float) -> float:
         values = int(self.scope.lengths.sum()) * len(self.model.output_units)
-        precision = np.finfo(self.model.log_initial.dtype)
-        # Each value's score may be a difference of terms this large: see `expansion.cancels`.
-        terms = 1e5 if precision.bits == 64 else 500
-        return float(precision.eps) * max(100 * size, terms * values)
+        dtype = self.model.log_initial.dtype
+        return float(np.finfo(dtype).eps) * max(100 * size, largest_term(dtype) * values)
 
     def result(self) -> Fit:
         history = self.history

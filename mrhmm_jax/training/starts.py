@@ -9,7 +9,7 @@ from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.covariances import Covariance, Diagonal, Full
-from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
+from mrhmm_jax.emissions.gaussian import VARIANCE_FLOOR, GaussianMixture, Priors
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parts import as_float, as_log, replace
@@ -78,7 +78,7 @@ def fit_gaussians(
     *,
     mixtures: int = 1,
     covariance: CovarianceName = "diag",
-    variance_floor: float = 1e-6,
+    variance_floor: float = VARIANCE_FLOOR,
     ridge: float = 0.0,
     shrinkage: float = 0.0,
 ) -> GaussianMixture:

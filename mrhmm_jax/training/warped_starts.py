@@ -18,7 +18,7 @@ from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.gaussian import GaussianMixture
 from mrhmm_jax.emissions.spaces import Reference, Space
 from mrhmm_jax.emissions.wrapper import gaussians
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import ALL_IMPOSSIBLE, InputError
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.model.queries import best_paths
@@ -38,7 +38,7 @@ _FLOW_WIDTH = 4
 def state_labels(model: HMM, data: Sequences) -> Int[np.ndarray, " frames"]:
     labels = np.concatenate(best_paths(model, data))
     if (labels < 0).all():
-        raise InputError("the model cannot produce any of the sequences; are they all too short?")
+        raise InputError(ALL_IMPOSSIBLE)
     return labels
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.layouts import Exits
+from mrhmm_jax.emissions.factorising import each_matrix
 from mrhmm_jax.inference.topologies import Topology
 from mrhmm_jax.numerics import einsum, log_normalise
 from mrhmm_jax.parts import Needs, replace, setting
@@ -80,7 +81,7 @@ class CovariateTransitions(Transitions):
         curvature = jnp.where(free[..., None] & free[..., None, :], curvature, 0.0)
         damping = _DAMPING * jnp.trace(curvature, axis1=-2, axis2=-1) + _DAMPING**2
         system = curvature + damping[..., None, None] * identity
-        step = jnp.linalg.solve(system, gradient[..., None])[..., 0]
+        step = each_matrix(jnp.linalg.solve, system, gradient[..., None])[..., 0]
         largest_input = (statistics.reach + 1) ** (1 / _POWER)
         apart = 2 * jnp.linalg.norm(step, axis=-1).max(0) * largest_input + _DAMPING
         visited = statistics.curvature[..., 0, 0].sum(0) > 0

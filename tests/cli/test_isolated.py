@@ -138,6 +138,8 @@ def test_a_sweep_ranks_on_the_training_rows_and_flags_a_failure(mrhmm, folder):
         ("compare --aux pitch", "no track is called 'pitch'"),
         ("compare --ridge nan", "ridge must be"),
         ("compare --window 5", "window must be"),
+        ("compare --folds 3", "this split has no folds"),
+        ("sweep synthetic --grid seed=1,2 --restarts 2", "either restarts or"),
         ("compare --lm nothing.arpa", "nothing.arpa"),
         ("train synthetic --out .", "is a folder"),
         ("train synthetic --out notes/model", "notes is not a writable folder"),
@@ -153,6 +155,23 @@ def test_a_mistake_gives_one_message(mrhmm, arguments, cause):
     run = mrhmm(*arguments.split())
     assert (run.status, run.out, run.err.count("\n")) == (1, "", 1) and cause in run.err
     assert [path.name for path in Path().iterdir()] == ["notes"]
+
+
+def test_a_flag_that_no_family_reads_is_named(mrhmm, folder):
+    run = mrhmm(
+        "train",
+        folder / "all.csv",
+        "--family",
+        "mr",
+        "--lag",
+        "3",
+        "--ridge",
+        "2",
+        "--out",
+        "m",
+        *SMALL,
+    )
+    assert run.status == 0 and "--lag applies to none" in run.err and "--ridge" not in run.err
 
 
 def test_help_loads_neither_jax_nor_numpy():

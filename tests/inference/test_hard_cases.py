@@ -60,3 +60,17 @@ def test_a_million_frames():
     assert_allclose(found.log_likelihood, total, 1e-5)
     assert np.abs(np.asarray(found.posteriors) - posteriors).max() < 1e-4
     assert program.memory_analysis().temp_size_in_bytes < 12 * scores.nbytes
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("length", 0), ("length", 4), ("states", [0, 2]), ("states", [-1, 0])]
+)
+def test_a_length_or_state_out_of_range_is_refused_or_impossible(name, value):
+    def total(value):
+        return mr.forward_backward(
+            FIRST, EVEN, np.zeros((3, 2), np.float32), **{name: value}
+        ).log_likelihood
+
+    with pytest.raises(mr.InputError, match=name):
+        total(np.array(value))
+    assert jax.jit(total)(np.array(value)) == -np.inf

@@ -31,12 +31,17 @@ FAMILIES = {
     "speakers": functools.partial(mr.add_affine, column=SPEAKER, prior=10.0),
     "flows": mr.add_warps,
     "representations": functools.partial(mr.add_representations, representations=[[1, 2]], cells=2),
+    "discrete": functools.partial(mr.add_discrete_auxiliary, column=1, bins=2),
+    "covariates": functools.partial(mr.add_covariate_transitions, columns=[1]),
 }
 PAIRS = [
     *itertools.combinations(["regression", "history", "modes", "speakers", "flows"], 2),
     ("auxiliary", "semi-tied"),
     ("network", "variances"),
     ("variances", "flows"),
+    ("regression", "representations"),
+    ("discrete", "modes"),
+    ("covariates", "history"),
 ]
 ALL_FOUR = "regression", "history", "modes", "speakers"
 

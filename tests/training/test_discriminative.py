@@ -3,6 +3,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
 
 import mrhmm_jax as mr
@@ -56,3 +57,22 @@ def test_data_that_name_no_right_path_are_refused():
         mr.fit_mmi(model, data)
     with pytest.raises(mr.InputError, match="same frames"):
         mr.fit_mmi(model, data, data[:3])
+
+
+def test_an_impossible_sequence_is_named_and_skipped():
+    data, _ = labelled()
+    model = mr.with_parameters(mr.regression_hmm(jax.random.key(0), data, 2), initial=[1, 0])
+    starts_wrong = tuple(
+        name for name, row in zip(data.names, data.starts, strict=True) if data.known[row]
+    )
+    with pytest.warns(mr.DataWarning, match="left out"):
+        result = mr.fit_mmi(model, data, iterations=3)
+    assert result.skipped == starts_wrong and result.objectives[-1] > result.objectives[0]
+
+
+def test_training_goes_on_after_a_step_is_undone():
+    data, _ = labelled()
+    model = mr.regression_hmm(jax.random.key(0), data, 2)
+    gains = np.diff(mr.fit_mmi(model, data, iterations=40, optimiser=optax.adam(0.5)).objectives)
+    undone = np.flatnonzero(gains == 0)
+    assert len(undone) and (gains[undone[0] :] > 0).sum() > 5

@@ -172,6 +172,9 @@ def test_which_likelihoods_can_be_compared():
     assert "not densities" in obstacle(history(), history(output_weight=0.5))
     assert "smoothing weights" in obstacle(history(), history(output_weight=0.0))
     assert "aux columns" in obstacle(regression, mr.hidden_mode_hmm(KEY, data, 2, modes=2))
+    plain = mr.regression_hmm(KEY, data, 2, columns=[])
+    binned = [mr.add_discrete_auxiliary(plain, data, column=0, bins=bins) for bins in (2, 3)]
+    assert "discrete values" in obstacle(*binned)
 
 
 def test_text_stays_text_in_the_tables(tmp_path):

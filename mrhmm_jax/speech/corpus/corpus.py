@@ -85,7 +85,8 @@ class Corpus:
 
     @property
     def isolated(self) -> bool:
-        return all(len(utterance.words) == 1 for utterance in self.utterances)
+        """Whether every training transcript is one word. Test transcripts choose no setting."""
+        return all(len(each.words) == 1 for each in self.train or self.utterances)
 
     def digest(self) -> str:
         """SHA-256 of the audio and transcripts, whatever their order, ids and folder."""

@@ -11,6 +11,7 @@ from mrhmm_jax.speech.recognition.decoding import recognise
 from mrhmm_jax.speech.recognition.graphs import Transcript, choice_graph, transcript_graphs
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.recognition.recordings import Recording
+from mrhmm_jax.speech.recognition.training import quietly
 from mrhmm_jax.training.em import Fit
 
 _COMPETITORS = 6
@@ -23,13 +24,11 @@ def discriminate(recogniser: Recogniser, recordings: Sequence[Recording], data: 
         recogniser.decoding,
         recogniser.language_model,
     )
-    possible = np.flatnonzero(np.asarray(mr.log_likelihood(model, data)) > -np.inf).tolist()
-    data, recordings = data[possible], [recordings[member] for member in possible]
     # The training speakers' warps and rates are known, so only hidden modes need a first pass.
     lister = dataclasses.replace(recogniser, first_pass=None) if model.modes is None else None
     rankings = recognise(lister or recogniser.first_pass or recogniser, recordings, _COMPETITORS)
     scale = 1 / max(decoding.language_weight, 1.0)
-    right, rivals = [], []
+    rivals = []
     for truth, ranking in zip(data.graphs or (), rankings, strict=True):
         assert isinstance(truth, Transcript)
         options = list(dict.fromkeys([truth.words, *(entry.words for entry in ranking)]))
@@ -38,8 +37,8 @@ def discriminate(recogniser: Recogniser, recordings: Sequence[Recording], data: 
             language = np.array([language_model.log_probability(words) for words in options])
             # A transcript with a word that the language model lacks must still compete.
             weights += np.where(language > -np.inf, language, max(language.max(), -1e3))
-        right.append(truth)
         rivals.append(
             choice_graph(transcript_graphs(recogniser.inventory, options), weights - weights[0])
         )
-    return mr.fit_mmi(model, data.following(right), data.following(rivals), acoustic_scale=scale)
+    with quietly():
+        return mr.fit_mmi(model, data, data.following(rivals), acoustic_scale=scale)

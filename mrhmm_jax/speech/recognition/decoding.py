@@ -32,6 +32,8 @@ def recognise(
 ) -> list[Ranking]:
     """`first` may give the first pass's result, if that is known already."""
     decoding = recogniser.decoding
+    if not recordings:
+        return []
     if recogniser.first_pass is None:
         return _search(recogniser, recordings, nbest)
     if first is None:

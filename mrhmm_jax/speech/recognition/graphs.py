@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.tying import Context
 
@@ -80,7 +79,7 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
             ends |= last
         ends = pause(ends)
     if not states:
-        raise InputError("a transcript has no words, and the model has no silence")
+        ends = add({}, None, [0], -1)  # With no words and no silence, no path exists.
 
     links = max(max(len(ways) - (_START in ways) for ways in entrances), 1)
     sources, branching = np.full((links, len(states)), -1), np.full((links, len(states)), -np.inf)

@@ -54,8 +54,9 @@ class Study:
         files = [path for each in corpus.utterances for path in each.tracks.values()]
         files += [Path(language)] if language and language not in ESTIMATED else []
         stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
-        transcripts = [(each.id, each.words) for each in corpus.utterances]
-        self.stash = Stash(folder, fingerprint([self.digest, transcripts, stamps]))
+        listing = [(each.id, each.words, each.speaker) for each in corpus.utterances]
+        lexicon = corpus.lexicon and list(corpus.lexicon.pronunciations.items())
+        self.stash = Stash(folder, fingerprint([self.digest, listing, lexicon, stamps]))
 
     def recordings(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> dict[str, Recording]:
         """The features that recipes of one front end need, by utterance."""
@@ -103,6 +104,7 @@ class Study:
         tolerant: bool = False,
     ) -> Results:
         """`together` trains by vectorised EM. `tolerant` flags a system that fails, and goes on."""
+        families = {each.label: each.recipe.family for each in systems}
         systems = [each._replace(recipe=for_corpus(each.recipe, self.corpus)) for each in systems]
         self.check_words([each.recipe for each in systems], folds)
         outcomes: dict[str, list[Outcome]] = {each.label: [] for each in systems}
@@ -122,7 +124,7 @@ class Study:
         tested = [each for fold in folds for each in fold.test if each.id not in self.failures]
         rows = [
             {
-                "family": each.recipe.family,
+                "family": families[each.label],
                 "label": each.label,
                 "against": each.against or systems[0].label,
                 "sees_the_answer": sees_the_answer(each.recipe),

@@ -48,7 +48,7 @@ class Start(NamedTuple):
 
 
 class Step(NamedTuple):
-    """`settings` names those of the recipe that `begin` reads."""
+    """`settings` names all those of the recipe's family that the step reads."""
 
     begin: Callable[[Start], HMM] = lambda start: start.model
     tracks: Callable[[Recipe], Tracks] = lambda recipe: ()
@@ -78,12 +78,21 @@ def _regression(start: Start, *, degree: int, by_phone: bool) -> HMM:
 
 def _auxiliary(start: Start, dependence: Any) -> HMM:
     options = {"ridge": 1.0, **start.given("ridge"), "regressed": start.regressed}
+    if dependence == "separate" or any(each.columns for each in gaussians(start.model.emission)):
+        options = {}
     return mr.add_auxiliary(
-        start.model,
-        start.data,
-        dependence=dependence,
-        columns=start.columns,
-        **({} if dependence == "separate" else options),
+        start.model, start.data, dependence=dependence, columns=start.columns, **options
+    )
+
+
+def _discrete(start: Start) -> HMM:
+    if len(start.columns) != 1:
+        raise InputError(f"aux-discrete needs one aux column, not {len(start.columns)}")
+    (column,), bins = start.columns, start.recipe.bins
+    track = start.data.all_aux[:, column]
+    few_values = len(np.unique(track[~np.isnan(track)])) <= bins
+    return mr.add_discrete_auxiliary(
+        start.model, start.data, column=column, bins=None if few_values else bins
     )
 
 
@@ -137,31 +146,46 @@ def _speaker_warp(start: Start) -> HMM:
 
 
 _LOW_BAND, _PITCH = _aux_or("low-band"), _aux_or("log-f0")
-_REGRESSION = "degree", "ridge", "regress"
-_HISTORY = "lag", "arcs", "arc_lag", "ridge"
-_MODES = "modes", "freeze_variances"
+_REGRESSION = "degree", "ridge", "regress", "aux"
+_AUXILIARY = "aux", "hide", "ridge", "regress"
+_HISTORY = "lag", "ridge", "arcs", "arc_lag"
+_MODES = "modes", "freeze_variances", "rate", "aux"
 
 STEPS = {
     "hmm": Step(),
-    "appended": Step(),
+    "appended": Step(settings=("aux",)),
     "mr": Step(partial(_regression, degree=1, by_phone=False), _LOW_BAND, _REGRESSION),
-    "aux-joint": Step(partial(_auxiliary, dependence="joint"), _PITCH, _REGRESSION),
-    "aux-separate": Step(partial(_auxiliary, dependence="separate"), _PITCH),
-    "aux-independent": Step(partial(_auxiliary, dependence="independent"), _PITCH, _REGRESSION),
-    "rate-reg": Step(partial(_regression, degree=3, by_phone=True), _rate, _REGRESSION, True),
-    "conditional": Step(partial(_history, output_weight=1.0, arcs=None), settings=_HISTORY),
+    "aux-joint": Step(partial(_auxiliary, dependence="joint"), _PITCH, _AUXILIARY),
+    "aux-separate": Step(partial(_auxiliary, dependence="separate"), _PITCH, _AUXILIARY[:2]),
+    "aux-independent": Step(partial(_auxiliary, dependence="independent"), _PITCH, _AUXILIARY),
+    "aux-discrete": Step(_discrete, _PITCH, ("aux", "hide", "bins")),
+    "rate-reg": Step(
+        partial(_regression, degree=3, by_phone=True), _rate, (*_REGRESSION, "rate"), True
+    ),
+    "conditional": Step(partial(_history, output_weight=1.0, arcs=None), settings=_HISTORY[:2]),
     "phmm": Step(partial(_history, output_weight=1.0, transition_weight=1.0), settings=_HISTORY),
     "sphmm": Step(_history, settings=(*_HISTORY, "output_weight", "transition_weight")),
-    "variance": Step(_variance, _LOW_BAND),
-    "network": Step(_network, _LOW_BAND),
+    "variance": Step(_variance, _LOW_BAND, ("aux",)),
+    "network": Step(_network, _LOW_BAND, ("aux",)),
     "hm-mw": Step(partial(_modes, weights=True, transitions=False), _rate, _MODES, True),
     "hm-trp": Step(partial(_modes, weights=False, transitions=True), _rate, _MODES, True),
     "hm-hmm": Step(partial(_modes, weights=True, transitions=True), _rate, _MODES, True),
-    "warped": Step(_warped, _views, ("jacobian",)),
+    "warped": Step(_warped, _views, ("jacobian", "scales")),
     "semi-tied": Step(lambda start: mr.add_affine(start.model, start.data)),
     "adapted": Step(_speaker_warp, lambda recipe: (SPEAKER,), ("speaker_prior",)),
     "mmi": Step(),
 }
+
+
+def settings_read(recipe: Recipe) -> set[str]:
+    """Those of the family's settings that change anything, for a recipe through `for_corpus`."""
+    return {name for step in steps_of(recipe) for name in STEPS[step].settings}
+
+
+def trained_with(recipe: Recipe, step: str) -> list[Any]:
+    """The values on which a step's training depends, besides the tracks that it reads."""
+    later = "hide", "rate", "aux"
+    return [getattr(recipe, name) for name in STEPS[step].settings if name not in later]
 
 
 def steps_of(recipe: Recipe) -> tuple[str, ...]:
@@ -187,7 +211,7 @@ def sees_the_answer(recipe: Recipe) -> bool:
     return "oracle" in named and ALIGNED_RATE in tracks_of(recipe)
 
 
-def frozen_in(name: str, recipe: Recipe) -> Callable[[HMM], Any] | None:
-    if not (name.startswith("hm-") and recipe.freeze_variances):
+def frozen_in(recipe: Recipe, steps: tuple[str, ...]) -> Callable[[HMM], Any] | None:
+    if not (recipe.freeze_variances and any(name.startswith("hm-") for name in steps)):
         return None
     return lambda model: [mixture.covariance for mixture in gaussians(model.emission)]

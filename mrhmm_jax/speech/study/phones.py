@@ -107,6 +107,7 @@ def classify_phones(
                     "phones",
                     fingerprint([[e.id for e in part] for part in fold]),
                     dataclasses.asdict(recipe),
+                    dataclasses.asdict(aligner.recipe),
                 ],
                 partial(classified, number, system),
             )

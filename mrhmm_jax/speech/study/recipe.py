@@ -15,6 +15,7 @@ FAMILIES = {
     "aux-joint": "aux features modelled in each state, and regressed on (Stephenson)",
     "aux-separate": "aux features modelled in each state (Stephenson)",
     "aux-independent": "aux features modelled apart from the states, and regressed on (Stephenson)",
+    "aux-discrete": "a set of Gaussians for each value or bin of one aux feature (Stephenson)",
     "rate-reg": "cubic regression on the speaking rate, tied within a phone (Shinozaki)",
     "conditional": "means regress on an earlier frame (Ogawa)",
     "phmm": "outputs and arcs depend on earlier frames (Ogawa)",
@@ -63,6 +64,7 @@ class Recipe:
     degree: int | None = _setting(None, "family", "highest power of each regressor", least=1)
     regress: str = _setting("all", "family", "the outputs that regress", "all", "deltas")
     hide: bool = _setting(False, "family", "aux-*: marginalise the aux tracks after training")
+    bins: int = _setting(3, "family", "aux-discrete: at most so many values", least=2)
     rate: str | None = _setting(
         None, "family", "hyp, oracle (sees the answer), enrate or any track"
     )

@@ -37,6 +37,8 @@ def make_folds(
     check_choice("the split", split, SPLITS)
     check_count("folds", _FOLDS if folds is None else folds, least=2)
     check_count("takes", 1 if takes is None else takes)
+    if folds and (split == "official" or (split == "within" and takes)):
+        raise InputError("this split has no folds; use the split speakers, or within without takes")
     if split == "official":
         if not corpus.has_split:
             raise InputError(f"{corpus.name}: has no official split; use speakers or within")

@@ -21,7 +21,7 @@ from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Input
 from mrhmm_jax.speech.recognition.training import quietly, reestimate
 from mrhmm_jax.speech.recognition.tying import Split, Tying
 from mrhmm_jax.speech.study.baseline import Progress, stopping_rule, taking_over, train_baseline
-from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of
+from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of, trained_with
 from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
 from mrhmm_jax.training.em import Fit
@@ -30,7 +30,7 @@ Steps = tuple[str, ...]
 
 _BASELINE_SETTINGS = [each.name for each in SETTINGS if each.metadata["group"] == "baseline"]
 _CONTINUED_ITERATIONS = 2
-_GRADIENT_STEPS = 2  # In each iteration. Each costs a pass over the data.
+GRADIENT_STEPS = 2  # In each iteration. Each costs a pass over the data.
 
 
 class Trained(NamedTuple):
@@ -94,7 +94,7 @@ class Stages:
         return transcribed(inputs.read(self.recordings), self.inventory, self._transcripts)
 
     def key(self, recipe: Recipe, steps: Steps) -> list[Any]:
-        settings = [[getattr(recipe, each) for each in STEPS[name].settings] for name in steps]
+        settings = [trained_with(recipe, name) for name in steps]
         return [self._key, steps, settings, inputs_of(recipe, steps)]
 
     def kept(self, key: Any, train: Callable[[], Fit]) -> Trained:
@@ -104,7 +104,7 @@ class Stages:
         def train() -> Fit:
             start = self._start(recipe, steps)
             self._progress(f"training {'+'.join(steps)} on {len(self.recordings)} utterances")
-            data, frozen = self.data(inputs_of(recipe, steps)), frozen_in(steps[-1], recipe)
+            data, frozen = self.data(inputs_of(recipe, steps)), frozen_in(recipe, steps)
             return reestimate(start, data, frozen=frozen, **self._stopping)
 
         return self.kept(self.key(recipe, steps), train)
@@ -116,7 +116,7 @@ class Stages:
         groups: dict[Inputs, list[tuple[list[Any], HMM]]] = defaultdict(list)
         for recipe, steps in {fingerprint(self.key(*each)): each for each in members}.values():
             key = self.key(recipe, steps)
-            if key not in self._stash and frozen_in(steps[-1], recipe) is None:
+            if key not in self._stash and frozen_in(recipe, steps) is None:
                 # A member that cannot start, or fails, says why when it is asked for alone.
                 with contextlib.suppress(InputError):
                     start = self._start(recipe, steps)
@@ -135,7 +135,7 @@ class Stages:
     def _stopping(self) -> dict[str, Any]:
         continued = {"iterations": _CONTINUED_ITERATIONS, "tolerance": None}
         rule = continued if self._earlier else stopping_rule(self._recipe)
-        return {**rule, "gradient_steps": _GRADIENT_STEPS}
+        return {**rule, "gradient_steps": GRADIENT_STEPS}
 
     def _start(self, recipe: Recipe, steps: Steps) -> HMM:
         inputs = inputs_of(recipe, steps)

@@ -28,6 +28,8 @@ def sweep_corpus(
     """The rows, best first, and the best recipe. The corpus's test utterances play no part."""
     check_count("restarts", restarts)
     if restarts > 1:
+        if "seed" in grid:
+            raise InputError("restarts are seeds, so give either restarts or a grid of seeds")
         grid = {**grid, "seed": range(recipe.seed, recipe.seed + restarts)}
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     by_label = {_label(point): point for point in points}
@@ -36,6 +38,7 @@ def sweep_corpus(
     training = dataclasses.replace(study.corpus, utterances=unsplit)
     made = make_folds(training, usual_split(training), folds)
     results = study.compare(systems, made, together=True, tolerant=True)
+    results["settings"] = {"split": usual_split(training), "folds": len(made), "grid": points}
     for row in results["rows"]:
         row["grid"] = by_label[row["label"]]
         row |= _criteria(row) if "folds" in row else {}

@@ -1,7 +1,9 @@
 """From training recordings and a recipe to a recogniser."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -69,10 +71,14 @@ class Trainer:
 
     def train_together(self, recipes: Sequence[Recipe]) -> None:
         """Prepare for `train` by vectorised EM over the recipes that share a baseline."""
-        recipes = [self._sized(recipe) for recipe in recipes]
-        for stages in dict.fromkeys(each for recipe in recipes for each in self._stages_of(recipe)):
-            own = [recipe for recipe in recipes if stages in self._stages_of(recipe)]
-            stages.train_together([(recipe, _likelihood_steps(steps_of(recipe))) for recipe in own])
+        members: dict[Stages, list[tuple[Recipe, Steps]]] = defaultdict(list)
+        for recipe in map(self._sized, recipes):
+            # A recipe that cannot start says why when it is asked for alone.
+            with contextlib.suppress(InputError):
+                for stages in self._stages_of(recipe):
+                    members[stages].append((recipe, _likelihood_steps(steps_of(recipe))))
+        for stages, own in members.items():
+            stages.train_together(own)
 
     def _lexicon(self, recipe: Recipe) -> Lexicon:
         transcripts = [recording.utterance.words for recording in self._recordings]
@@ -87,6 +93,9 @@ class Trainer:
         untied = Inventory.untied(
             self._lexicon(recipe), recipe.states or 1, recipe.silence_states or 0
         )
+        if recipe.tied_states and recipe.tied_states < untied.states:
+            message = f"tied_states has no effect: there are {untied.states} states untied"
+            warnings.warn(message, DataWarning, stacklevel=3)
         return for_size(recipe, sum(map(len, self._recordings)), untied.states)
 
     def _tunes(self, recipe: Recipe) -> bool:
@@ -120,7 +129,7 @@ class Trainer:
             oracle=sees_the_answer(recipe.but(family="+".join(steps))),
         )
         hides = recipe.hide and any(name.startswith("aux-") for name in steps)
-        key = [stages.key(recipe, steps), decoding, hides, str(self._language)]
+        key = [stages.key(recipe, steps), decoding, hides, recipe.rescore, str(self._language)]
         if fingerprint(key) in self._recognisers:
             return self._recognisers[fingerprint(key)]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.emissions.covariances import Full
-from mrhmm_jax.emissions.gaussian import GaussianMixture, Priors
+from mrhmm_jax.emissions.gaussian import VARIANCE_FLOOR, GaussianMixture, Priors
 from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.model.hmm import HMM
@@ -14,12 +14,10 @@ from mrhmm_jax.parts import as_float
 from mrhmm_jax.training.families.regression import chosen_columns
 from mrhmm_jax.training.starts import covariance_of
 
-_FLOOR_WITHOUT_GAUSSIANS = 1e-6
-
 
 def unit_gaussians(model: HMM, rows: int, dim: int) -> GaussianMixture:
     """Standard normal densities, with the floor, shrinkage and kind of covariance of the model."""
-    floor, shrinkage, kind = as_float(_FLOOR_WITHOUT_GAUSSIANS), as_float(0.0), "diag"
+    floor, shrinkage, kind = as_float(VARIANCE_FLOOR), as_float(0.0), "diag"
     for mixture in gaussians(model.emission)[:1]:
         floor, shrinkage = mixture.priors.variance_floor, mixture.priors.shrinkage
         kind = "full" if isinstance(mixture.covariance, Full) and dim > 1 else "diag"

@@ -18,7 +18,14 @@ from mrhmm_jax.emissions.base import Emission
 from mrhmm_jax.emissions.covariances import Full
 from mrhmm_jax.emissions.spaces import Representation
 from mrhmm_jax.emissions.wrapper import gaussians, map_outermost, outermost
-from mrhmm_jax.errors import DataWarning, InputError, check_count, check_number, listed
+from mrhmm_jax.errors import (
+    ALL_IMPOSSIBLE,
+    DataWarning,
+    InputError,
+    check_count,
+    check_number,
+    listed,
+)
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.model.checks import check_data
 from mrhmm_jax.model.hmm import HMM
@@ -169,7 +176,7 @@ def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
     adapting = _adapt_in_closed_form if solved else _adapt_by_gradient
     model, skipped = adapting(model, data, iterations)
     if len(skipped) == len(data):
-        raise InputError("the model cannot produce any of the sequences; are they all too short?")
+        raise InputError(ALL_IMPOSSIBLE)
     if skipped:
         message = f"left out {listed('sequence', skipped)}: impossible under the model"
         warnings.warn(message, DataWarning, stacklevel=2)

@@ -3,9 +3,11 @@ import dataclasses
 import numpy as np
 import pytest
 
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.sources import Audio
 from mrhmm_jax.speech.study import stages
 from mrhmm_jax.speech.study.comparison import Study, System
+from mrhmm_jax.speech.study.defaults import for_corpus
 from mrhmm_jax.speech.study.phones import classify_phones
 from mrhmm_jax.speech.study.splits import make_folds
 from tests.contract import compilations
@@ -72,6 +74,44 @@ def test_training_together_equals_training_apart():
     )
     np.testing.assert_allclose(trained_means(together), trained_means(apart), atol=1e-4)
     assert trained_means(apart)[1] != trained_means(apart)[2]
+
+
+def test_a_member_with_no_baseline_is_flagged_and_the_rest_go_on():
+    members = [*systems(), System("huge", tiny.RECIPE.but(states=200))]
+    rows = Study(CORPUS).compare(
+        members, make_folds(CORPUS, "official"), together=True, tolerant=True
+    )["rows"]
+    assert ["failure" in row for row in rows] == [False, False, False, True]
+
+
+def test_a_speaker_with_no_readable_audio_is_left_out():
+    def emptied(each):
+        return (
+            dataclasses.replace(each, audio=Audio(np.zeros(0), 16000))
+            if each.speaker == "man1"
+            else each
+        )
+
+    corpus = dataclasses.replace(CORPUS, utterances=list(map(emptied, CORPUS.utterances)))
+    results = Study(corpus).compare(systems()[:1], make_folds(corpus, "speakers"))
+    assert (len(results["unreadable"]), results["rows"][0]["total"]) == (9, 18)
+
+
+def test_another_lexicon_or_speaker_finds_no_stored_stage(tmp_path):
+    Study(CORPUS, folder=tmp_path).stash.get("stage", lambda: 1)
+    renamed = [dataclasses.replace(each, speaker="one") for each in CORPUS.utterances]
+    for changes in {}, {"lexicon": Lexicon({"see": "s"})}, {"utterances": renamed}:
+        study = Study(dataclasses.replace(CORPUS, **changes), folder=tmp_path)
+        assert ("stage" in study.stash) == (not changes)
+
+
+def test_a_test_transcript_chooses_no_setting():
+    longer = [
+        dataclasses.replace(e, words=e.words * (1 + (e.split == "test"))) for e in CORPUS.utterances
+    ]
+    assert for_corpus(tiny.RECIPE, dataclasses.replace(CORPUS, utterances=longer)) == for_corpus(
+        tiny.RECIPE, CORPUS
+    )
 
 
 def test_other_folds_compile_nothing_new():

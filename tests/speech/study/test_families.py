@@ -2,6 +2,7 @@ import dataclasses
 
 import pytest
 
+from mrhmm_jax.speech.frontend.sources import Audio
 from mrhmm_jax.speech.recognition.decoding import best_words, recognise
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
 from mrhmm_jax.speech.recognition.recordings import measure
@@ -29,6 +30,20 @@ def test_a_family_trains_saves_loads_and_decodes_without_the_transcript(study, n
     assert rankings == heard(trained, test)
     assert list(map(best_words, rankings)) == [each.words for each in test]
     assert not trained.inputs.aux or name != "aux-hidden"
+
+
+def test_a_recording_too_short_for_the_first_pass_leaves_the_others_alone(study):
+    recogniser = study.train(tiny.RECIPE.but(family="rate-reg", silence_states=0))
+    first = study.corpus.test[0]
+    click = dataclasses.replace(
+        first, id="click", audio=Audio(first.audio.samples[3000:3500], 16000)
+    )
+    assert list(map(best_words, heard(recogniser, [click, first]))) == [(), first.words]
+
+
+def test_auxiliary_variables_take_over_a_regression(study):
+    model = study.train(tiny.RECIPE.but(family="mr+aux-joint", aux=("log-f0",))).model
+    assert model.needs().modelled_columns == (0,)
 
 
 def test_only_the_oracle_rate_sees_the_transcript(study):

@@ -64,6 +64,11 @@ class TestHiddenModeHMM(Contract):
         assert not np.allclose(start.emission.means, trained.emission.means)
 
 
+class TestRateRegression(Contract):
+    def build(self, key, data):
+        return mr.regression_hmm(key, data, 3, columns=[0], degree=3, groups=[0, 0, 1], ridge=1.0)
+
+
 def test_one_mode_gives_the_baseline_posteriors():
     plain = baseline(DATA, mixtures=2)
     found, expected = (mr.posteriors(each, DATA) for each in (mr.add_modes(plain, DATA, 1), plain))
