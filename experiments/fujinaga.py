@@ -40,6 +40,7 @@ def systems(run: Runner, recipe: Recipe) -> list[System]:
             tracks = tuple(TRACKS[symbol] for symbol in aux.split("+"))
             own = recipe.but(family=family, aux=tracks)
             rows.append(System(f"{name} {aux}", own, probe=mean_variances))
+    rows += [System("HMM, 2 Gaussians", recipe.but(mixtures=2))] * (recipe.units == "phones")
     return run.some(rows, "HMM", "MR-HMM R")
 
 
@@ -88,6 +89,11 @@ def measure(run: Runner) -> Measured:
         phones[task.title] = classify_phones(
             study, systems(run, PAPER), run.folds(task), CLASSES, ALIGNER
         )
+        for name in phones[task.title].keys() - {"all"}:
+            results = phones[task.title][name]
+            del results["utterances"]  # They are those of "all", as are the rows' settings.
+            for row in results["rows"]:
+                del row["settings"]
     for task in run.tasks(FSDD_WITHIN, FSDD_ACROSS, AN4_ACROSS):
         lexicon = run.corpus(task.corpus).lexicon
         states = 3 * len(lexicon.phones if lexicon else ())
@@ -144,7 +150,7 @@ def render(measured: Measured, page: Page) -> None:
         for label, row in rows_of(results).items():
             if label in ("HMM", "MR-HMM P", "MR-HMM R"):
                 variances = np.mean([fold["measured"] for fold in row["folds"]], 0)
-                axes.semilogy(variances[: len(variances) // 2], marker=".", label=label)
+                axes.plot(variances[: len(variances) // 2], marker=".", label=label)
         axes.set(xlabel="cepstral coefficient", ylabel="mean variance")
         axes.set_title(task, parse_math=False, fontsize=10)
     axes.legend()

@@ -60,9 +60,8 @@ def measure(run: Runner) -> Measured:
     for task in run.tasks(FSDD_WITHIN, AN4_ACROSS):
         # With few takes the variances stay as they were, as for the paper's one speaker.
         small = {"mixtures": 2, "freeze_variances": True}
-        base = Recipe(
-            tied_states=0, **small if run.corpus(task.corpus).isolated else {"mixtures": 8}
-        )
+        large = {"mixtures": 4, "nbest": 20, "beam": 150.0}
+        base = Recipe(tied_states=0, **small if run.corpus(task.corpus).isolated else large)
         tasks[task.title] = run.compare(
             task, run.some(systems(base), "BASE", "HM-HMM 3 hyp"), "bigram"
         )
@@ -73,8 +72,8 @@ def render(measured: Measured, page: Page) -> None:
     page.introduce(
         "Shinozaki and Furui 2003: the hidden-mode HMM",
         """The paper has spontaneous meetings and lectures, 28 or 64 Gaussians a state and ten
-        iterations. AN4 is short, carefully spoken letters and numbers: monophones of 8 Gaussians
-        rescore 50-best lists of a bigram estimated from the training fold. FSDD has whole words of
+        iterations. AN4 is short, carefully spoken letters and numbers: monophones of 4 Gaussians
+        rescore 20-best lists of a bigram estimated from the training fold. FSDD has whole words of
         2 Gaussians a state, and its list is the ten digits. Every model gets four iterations from
         the same baseline. ORACLE rates come from the true transcript, so they see the answer.""",
     )

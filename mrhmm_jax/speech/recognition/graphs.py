@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -40,10 +40,10 @@ def transcript_graphs(inventory: Inventory, transcripts: Iterable[Words]) -> lis
 
     Paths weigh the same as in `Search`.
     """
-    build = cache(lambda words: _transcript(inventory, words))
-    return [build(tuple(words)) for words in transcripts]
+    return [_transcript(inventory, tuple(words)) for words in transcripts]
 
 
+@lru_cache(maxsize=1 << 15)  # Models that share an inventory rescore the same hypotheses.
 def _transcript(inventory: Inventory, words: Words) -> Transcript:
     states: list[int] = []
     entrances: list[dict[int, float]] = []

@@ -156,6 +156,8 @@ class Study:
         def test(system: System) -> tuple[Any, ...]:
             recogniser = trainer.train(system.recipe)
             progress(f"recognising {len(listener.recordings)} utterances with {system.label}")
+            # A probe's longer lists begin with the best hypotheses, so it goes first.
+            measured = system.probe and system.probe(recogniser, listener, train)
             heard = zip(listener.recordings, listener.recognise(recogniser), strict=True)
             words = {each.utterance.id: " ".join(best_words(ranking)) for each, ranking in heard}
             details = {
@@ -164,7 +166,7 @@ class Study:
                 "mixtures": recogniser.about["settings"]["mixtures"],
                 "language_weight": recogniser.decoding.language_weight,
                 "insertion_penalty": recogniser.decoding.insertion_penalty,
-                "measured": system.probe and system.probe(recogniser, listener, train),
+                "measured": measured,
             }
             return words, details
 

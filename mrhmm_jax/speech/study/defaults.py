@@ -38,7 +38,7 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
 
 
 def _best(recipe: Recipe, others: list[str], isolated: bool) -> Recipe:
-    parts = ["semi-tied", *["adapted"] * recipe.adaptation]
+    parts = ["mr" if isolated else "semi-tied", *["adapted"] * recipe.adaptation]
     return recipe.but(family="+".join([*parts, *others]))
 
 
