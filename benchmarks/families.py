@@ -2,7 +2,7 @@
 
     python -m benchmarks.families [CORPUS]
 
-The corpus is AN4 by default, and every third training utterance is used. Each family gets two
+The corpus is AN4 by default, and every sixth training utterance is used. Each family gets two
 iterations from the same untied states of 2 diagonal Gaussians, and then one more is timed.
 """
 
@@ -35,7 +35,7 @@ RECIPES = {
 
 def main() -> None:
     corpus = load_corpus(sys.argv[1] if sys.argv[1:] else "an4")
-    corpus = dataclasses.replace(corpus, utterances=corpus.train[::3] + corpus.test)
+    corpus = dataclasses.replace(corpus, utterances=corpus.train[::6] + corpus.test)
     study, fold = Study(corpus), Fold(corpus.train, corpus.test)
     recipes = {name: for_corpus(recipe, corpus) for name, recipe in RECIPES.items()}
     by_id = study.recordings(list(recipes.values()), [fold])

@@ -133,6 +133,14 @@ def render(measured: Measured, page: Page) -> None:
         "Appending R does not help words", "4.7% to 4.8%", words, "appended R", "HMM", "no gain"
     )
 
+    page.finding(
+        "Regression on P and R beats as many parameters in Gaussians",
+        "not in the paper",
+        words,
+        "MR-HMM P+R",
+        "HMM, 2 Gaussians",
+    )
+
     scatter, figure = measured["scatter"], Figure(figsize=(5.5, 3.8), layout="constrained")
     axes, (across, up) = figure.subplots(), scatter["edges"]
     figure.colorbar(

@@ -8,7 +8,7 @@ from experiments.runner import AN4_ACROSS, FSDD_ACROSS, Measured, Runner, main
 from mrhmm_jax.speech.study.comparison import System
 from mrhmm_jax.speech.study.recipe import Recipe
 
-PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1, beam=120.0)
+PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1)
 WEIGHTS, LAGS = (0.0, 0.2, 0.4, 0.7, 1.0), (3, 11)
 
 SYSTEMS = [
@@ -20,8 +20,9 @@ SYSTEMS = [
     System("conditional", PAPER.but(family="conditional")),
     System("HMM, 7 Gaussians", PAPER.but(mixtures=7)),
 ]
-LAG_SEARCH = [System("HMM", PAPER)] + [
-    System(f"PHMM, lag {lag}", PAPER.but(family="sphmm", output_weight=1.0, lag=lag))
+ROUGH = PAPER.but(beam=120.0)
+LAG_SEARCH = [System("HMM", ROUGH)] + [
+    System(f"PHMM, lag {lag}", ROUGH.but(family="sphmm", output_weight=1.0, lag=lag))
     for lag in sorted((*LAGS, PAPER.lag))
 ]
 
@@ -46,7 +47,7 @@ def render(measured: Measured, page: Page) -> None:
         """The paper trains demi-syllables on 20,414 Japanese sentences, over forty times AN4's
         fold. Here tied phones (AN4, with a trigram of the training fold) and whole words (FSDD)
         have one full-covariance Gaussian a state, with priors, and arcs in the printed form at w_t
-        = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here chooses nothing.""",
+        = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here, with a narrower beam, chooses nothing.""",
     )
     tasks = measured["weights"]
     page.error_tables("The lag", measured["lags"])

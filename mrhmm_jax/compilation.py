@@ -141,6 +141,12 @@ def compiled(
     return kernel
 
 
+def traced(function: Callable[[], Any]) -> core.ClosedJaxpr:
+    """The function's program, traced as inside a kernel, so that a kernel can reuse the trace."""
+    with _tuned(bool(_cpu_options) and on_cpu()):
+        return jax.make_jaxpr(function)()
+
+
 def _is_self_contained(jaxpr: core.Jaxpr) -> bool:
     own = all(_SELF_CONTAINED.fullmatch(equation.primitive.name) for equation in jaxpr.eqns)
     return own and all(map(_is_self_contained, core.subjaxprs(jaxpr)))
@@ -150,7 +156,7 @@ def one_kernel(compute: Callable[[], _Result]) -> _Result:
     """`compute()`, which a CPU runs as one native function if it can.
 
     A loop inside then costs no scheduling for each operation, and nothing outside is fused into it.
-    One kernel may call another only with values that XLA cannot fold to constants, or it aborts.
+    XLA may abort if a kernel is given a value that folds to a constant, as zeros of size one do.
     """
     if not _tuned.value:
         return compute()

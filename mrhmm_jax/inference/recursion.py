@@ -72,6 +72,13 @@ def _lifted_arcs(steps: Steps, trellis: Trellis) -> Timeline:
     return trellis.arcs.holding(steps.lift(trellis.arcs.values))
 
 
+def _loop(count: int, step: Any, start: Any, belief: Belief) -> Any:
+    # XLA folds a blank belief of one number into a constant, which a native loop must not be given.
+    if belief.size == 1:
+        return jax.lax.fori_loop(0, count, step, start)
+    return native_loop(count, step, start)
+
+
 def forward(steps: Steps, trellis: Trellis, entry: Belief, *, keep: bool = True) -> Filtered:
     """Filter from the log weights `entry`. `keep=False` stores nothing for each step."""
     arcs = _lifted_arcs(steps, trellis)
@@ -92,11 +99,12 @@ def forward(steps: Steps, trellis: Trellis, entry: Belief, *, keep: bool = True)
             (scale - before) - term,
         )
 
-    count, zeros = len(trellis.restarts), jnp.zeros(entry.shape[-1], entry.dtype)
+    # These zeros come from the data so that they are no constant either, even with one lane.
+    count, zeros = len(trellis.restarts), 0 * trellis.restarts[0].astype(entry.dtype)
     beliefs = jnp.zeros((count, *entry.shape), entry.dtype) if keep else None
     scales = jnp.zeros((count, *zeros.shape), entry.dtype) if keep and not trellis.linked else None
     start = Filtered(beliefs, scales, entry, steps.lift(entry), zeros, zeros)
-    return native_loop(count, one_step, start)
+    return _loop(count, one_step, start, entry)
 
 
 def backward(
@@ -124,6 +132,6 @@ def backward(
     first = jnp.zeros((), jnp.int32)
     shapes: Any = jax.eval_shape(lambda: steps.retreat(beyond, arcs.at(first), beyond, first))
     blank = Counts(endings, arcs.blank(shapes[1]), jax.tree.map(jnp.zeros_like, shapes[2]))
-    counts = native_loop(count, one_step, (beyond, blank))[1]
+    counts = _loop(count, one_step, (beyond, blank), beyond)[1]
     used = sum_to(counts.arcs, arcs.values.shape) if isinstance(arcs, Constant) else counts.arcs
     return Counts(counts.scores, used, None if counts.switches is None else counts.switches.sum(-1))

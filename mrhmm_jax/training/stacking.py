@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mrhmm_jax.compilation import compiled
+from mrhmm_jax.compilation import compiled, traced
 
 _ARRAYS = jax.Array, np.ndarray, np.generic
 
@@ -83,4 +83,4 @@ def working_bytes(function: Callable[[], Any]) -> int:
                 if hasattr(inner, "eqns"):
                     yield from sizes(inner)
 
-    return _LIVE_COPIES * max(sizes(jax.make_jaxpr(function)()))
+    return _LIVE_COPIES * max(sizes(traced(function)))

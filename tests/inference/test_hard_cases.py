@@ -74,3 +74,12 @@ def test_a_length_or_state_out_of_range_is_refused_or_impossible(name, value):
     with pytest.raises(mr.InputError, match=name):
         total(np.array(value))
     assert jax.jit(total)(np.array(value)) == -np.inf
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_the_smallest_loops_compile(states):
+    scores = np.random.default_rng(0).normal(size=(300, states)).astype(np.float32)
+    free = np.zeros(states, np.float32), np.zeros((states, states), np.float32)
+    total = mr.forward_backward(*free, scores).log_likelihood
+    assert_allclose(total, np.log(np.exp(scores).sum(1)).sum(), atol=1e-3)
+    assert_array_equal(mr.viterbi(*free, scores).states, scores.argmax(1))
