@@ -47,7 +47,8 @@ def render(measured: Measured, page: Page) -> None:
         """The paper trains demi-syllables on 20,414 Japanese sentences, over forty times AN4's
         fold. Here tied phones (AN4, with a trigram of the training fold) and whole words (FSDD)
         have one full-covariance Gaussian a state, with priors, and arcs in the printed form at w_t
-        = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here, with a narrower beam, chooses nothing.""",
+        = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here, with a narrower
+        beam, chooses nothing.""",
     )
     tasks = measured["weights"]
     page.error_tables("The lag", measured["lags"])
