@@ -52,7 +52,9 @@ def render(measured: Measured, page: Page) -> None:
         """The paper has digits over fixed and mobile telephones, and prints no error rates. As
         there, each state chooses between mel and linear cepstra. The pseudo-inverse needs the
         filter bank applied after the logarithm, so it has a baseline of its own ("log first"). The
-        exact warp is not in the paper.""",
+        exact warp is not in the paper.
+        Small determinants are a bonus in the paper's equation 2, so here they send states to the
+        linear cepstra, where the paper found that they kept every state out.""",
     )
     tasks = measured["tasks"]
     for task, results in tasks.items():

@@ -48,7 +48,7 @@ def render(measured: Measured, page: Page) -> None:
         fold. Here tied phones (AN4, with a trigram of the training fold) and whole words (FSDD)
         have one full-covariance Gaussian a state, with priors, and arcs in the printed form at w_t
         = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here, with a narrower
-        beam, chooses nothing.""",
+        beam that costs about a point on AN4, chooses nothing.""",
     )
     tasks = measured["weights"]
     page.error_tables("The lag", measured["lags"])

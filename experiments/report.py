@@ -34,8 +34,9 @@ training speakers. Continuous speech has each test speaker's own mean cepstrum r
 CLOSING = """\
 ## Running them
 
-`make tables` runs two scripts at a time. It keeps finished stages in `build/tables`, so it resumes
-after an interruption; `make clean` removes them, which you must do after changing the code.
+`make tables` runs two scripts at a time, and needs about an hour on two cores.
+It keeps finished stages in `build/tables`, so it resumes after an interruption;
+`make clean` removes them, which you must do after changing the code.
 festvox-ru is used if it is installed.
 
 | `python -m experiments.NAME` with | Does |

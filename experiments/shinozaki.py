@@ -75,7 +75,8 @@ def render(measured: Measured, page: Page) -> None:
         iterations. AN4 is short, carefully spoken letters and numbers: monophones of 4 Gaussians
         rescore 20-best lists of a bigram estimated from the training fold. FSDD has whole words of
         2 Gaussians a state, and its list is the ten digits. Every model gets four iterations from
-        the same baseline. ORACLE rates come from the true transcript, so they see the answer.""",
+        the same baseline. ORACLE rates come from the true transcript, so they see the answer.
+        The first pass has a beam of 150, which is narrower than the default.""",
     )
     tasks = measured["tasks"]
     figure = Figure(figsize=(5.5 * len(tasks), 3.4), layout="constrained")
@@ -121,7 +122,11 @@ def render(measured: Measured, page: Page) -> None:
         axes.legend()
     page.figure("models", "Figures 8 and 9: the five models", figure)
     page.finding(
-        "HM-HMM helps with the ORACLE rate", "51.5% to 49.5%", tasks, "HM-HMM 4 oracle", "BASE"
+        "HM-HMM helps with the ORACLE rate, which sees the answer",
+        "51.5% to 49.5%",
+        tasks,
+        "HM-HMM 4 oracle",
+        "BASE",
     )
     page.finding("HM-HMM helps with the HYP rate", "51.5% to 50.3%", tasks, "HM-HMM 4 hyp", "BASE")
     page.finding("HM-HMM helps with enrate", "51.5% to 51.2%", tasks, "HM-HMM 3 enrate", "BASE")
