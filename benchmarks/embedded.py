@@ -11,11 +11,11 @@ import numpy as np
 import mrhmm_jax as mr
 from benchmarks import sphinx
 from benchmarks.contenders import Arrays
-from mrhmm_jax.parts import replace
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
+from mrhmm_jax.pytrees import replace
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.alignment import transcribed
 from mrhmm_jax.speech.recognition.inventory import Inventory
-from mrhmm_jax.transitions.fixed import FixedTransitions
 
 _STATES_PER_PHONE = 3
 

@@ -13,10 +13,10 @@ from jaxtyping import Array
 import mrhmm_jax as mr
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.data.layouts import Layout
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.inference.topologies import Dense, Topology
-from mrhmm_jax.parts import as_float, as_log
-from mrhmm_jax.transitions.fixed import FixedTransitions
+from mrhmm_jax.pytrees import as_float, as_log
 
 SEQUENCES, LENGTH = 16, 256
 CASES = [

@@ -21,11 +21,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import qmc
 
 import mrhmm_jax as mr
-from mrhmm_jax.emissions.wrapper import gaussians
+from mrhmm_jax.core.freezing import free_leaves, frozen_leaves
+from mrhmm_jax.core.parts import roles, trainable
+from mrhmm_jax.gaussian.wrappers import gaussians
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.parts import as_float, replace, roles, trainable
-from mrhmm_jax.training.em import maximise
-from mrhmm_jax.training.freezing import free_leaves, frozen_leaves
+from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.training.fit import maximise
 from mrhmm_jax.training.passes import expectations, gradients, run_pass
 from tests.oracles import enumerate_model, part_weights, sequence_frames
 

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrhmm_jax as mr
 from mrhmm_jax import compilation, parallel
 from mrhmm_jax.compilation import compiled, native_loop, one_kernel
+from mrhmm_jax.data.graph_packing import plan_networks
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.data.joining import plan_networks
-from mrhmm_jax.data.packing import plan_lanes
+from mrhmm_jax.data.lane_packing import plan_lanes
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.model.hints import hinted_batches
-from mrhmm_jax.parts import replace
+from mrhmm_jax.pytrees import replace
+from mrhmm_jax.queries.hints import hinted_batches
 from mrhmm_jax.training.passes import expectations, run_pass
-from mrhmm_jax.transitions.fixed import FixedTransitions
 
 KEY = jax.random.key(0)
 is_tuned = pytest.mark.skipif(not compilation._cpu_options, reason="needs jaxlib 0.10")

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mrhmm_jax.parts import replace
+from mrhmm_jax.pytrees import replace
 
 
 class Frames(eqx.Module):

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mrhmm_jax.data.batches import Batch, Packed
+from mrhmm_jax.data.graph_packing import plan_networks
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.data.joining import plan_networks
-from mrhmm_jax.data.packing import Plan, plan_lanes
+from mrhmm_jax.data.lane_packing import Plan, plan_lanes
 from mrhmm_jax.data.units import Columns, column_moments, split_float
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.parts import as_float
+from mrhmm_jax.pytrees import as_float
 
 # Beyond this many standard deviations from zero, a cast to float32 costs visible precision.
 _FAR_FROM_ZERO = 30

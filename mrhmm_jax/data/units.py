@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.parts import as_float
+from mrhmm_jax.pytrees import as_float
 
 SCALE_RANGE = 1e-30, 1e30
 _BLOCK_FRAMES = 2048  # Few enough that their float64 copies stay in cache.

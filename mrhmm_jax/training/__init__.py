@@ -1,1 +1,1 @@
-"""Initialisation, EM, gradient training and sweeps."""
+"""The host's side of training: checks, progress, checkpoints, streams and devices."""

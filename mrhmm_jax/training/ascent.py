@@ -15,9 +15,9 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.inference.semirings import Semiring
-from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.numerics import finite_or_zero
 from mrhmm_jax.training.passes import gradients
 from mrhmm_jax.training.requests import Work, call, over_data

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.storage import PathLike, read_file, write_file
-from mrhmm_jax.training.digests import as_numpy, digest, is_key
-from mrhmm_jax.training.runs import History, Run
-from mrhmm_jax.training.sources import Site
+from mrhmm_jax.storage.model_files import PathLike, read_file, write_file
+from mrhmm_jax.training.fingerprints import as_numpy, digest, is_key
+from mrhmm_jax.training.history import History, Run
+from mrhmm_jax.training.streams import Site
 
 _WORK_PER_SAVE = 20  # So saving takes at most about a twentieth of the time.
 

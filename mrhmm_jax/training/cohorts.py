@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrhmm_jax.compilation import on_cpu
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.core.parts import roles
 from mrhmm_jax.data.batches import Batch, Packed
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.model.hints import hinted_batches, is_tight
-from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.parallel import in_order
-from mrhmm_jax.parts import replace, roles
+from mrhmm_jax.pytrees import replace
+from mrhmm_jax.queries.hints import hinted_batches, is_tight
 from mrhmm_jax.training.passes import Kernel, Pass, expectations
 from mrhmm_jax.training.requests import Request
 from mrhmm_jax.training.stacking import form_of, stack, unstack, vmapped, working_bytes

@@ -14,15 +14,15 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
-from mrhmm_jax.data.packing import round_up
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.lane_packing import round_up
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.model.soundness import blank_batch
+from mrhmm_jax.storage.validation import blank_batch
 from mrhmm_jax.training.checkpoints import values_of, with_values
-from mrhmm_jax.training.digests import digest
+from mrhmm_jax.training.fingerprints import digest
+from mrhmm_jax.training.history import Scope
 from mrhmm_jax.training.passes import Kernel, Pass
-from mrhmm_jax.training.runs import Scope
-from mrhmm_jax.training.sources import Parts, Source, joined
+from mrhmm_jax.training.streams import Parts, Source, joined
 
 
 class Hosts(Source):

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mrhmm_jax.errors import InputError, check_count
+from mrhmm_jax.training.history import Fit, Run
 from mrhmm_jax.training.requests import perform
-from mrhmm_jax.training.runs import Fit, Run
 
 if TYPE_CHECKING:
     from mrhmm_jax.training.checkpoints import Checkpoint
-    from mrhmm_jax.training.sources import Source
+    from mrhmm_jax.training.streams import Source
 
 PathLike = str | os.PathLike[str]
 Progress = Callable[[int, float], None] | bool | None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.training.sources import Parts
+from mrhmm_jax.training.streams import Parts
 
 
 class Minibatches:

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.compilation import compiled, on_cpu
+from mrhmm_jax.core.hmm import HMM, Statistics
 from mrhmm_jax.data.batches import Batch
 from mrhmm_jax.data.layouts import Totals
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.inference.semirings import Semiring
-from mrhmm_jax.model.hints import hinted_batches
-from mrhmm_jax.model.hmm import HMM, Statistics
 from mrhmm_jax.numerics import add_trees
 from mrhmm_jax.parallel import in_order
+from mrhmm_jax.queries.hints import hinted_batches
 
 
 class Pass(NamedTuple):

@@ -7,7 +7,7 @@ for one model, and serves a plain fit, a sharded one, and each member of a vmapp
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
-from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.core.hmm import HMM
 
 Result = TypeVar("Result")
 

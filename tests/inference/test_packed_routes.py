@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import mrhmm_jax as mr
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.model.queries import best_node_paths, final_log_weights
-from mrhmm_jax.parts import as_float, replace
-from mrhmm_jax.transitions.fixed import FixedTransitions
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
+from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.queries.scoring import best_node_paths, final_log_weights
 from tests.oracles import log_softmax, looped_posteriors
 
 pytestmark = pytest.mark.usefixtures("float64")

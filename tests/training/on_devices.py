@@ -8,8 +8,11 @@ import numpy as np  # noqa: E402
 
 import mrhmm_jax as mr  # noqa: E402
 from mrhmm_jax.inference.semirings import Sum  # noqa: E402
+from mrhmm_jax.training.devices import (
+    Sharded,  # noqa: E402
+    sharded,  # noqa: E402
+)
 from mrhmm_jax.training.passes import expectations  # noqa: E402
-from mrhmm_jax.training.sharding import Sharded, sharded  # noqa: E402
 from tests.contract import compilations  # noqa: E402
 from tests.training.shared import (  # noqa: E402
     DATA,

@@ -7,7 +7,7 @@ from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
 import mrhmm_jax as mr
-from mrhmm_jax.parts import as_float
+from mrhmm_jax.pytrees import as_float
 from tests.contract import planted_data
 
 KEY = jax.random.key(0)

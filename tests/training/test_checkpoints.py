@@ -9,7 +9,7 @@ import pytest
 
 import mrhmm_jax as mr
 from mrhmm_jax.training import checkpoints
-from mrhmm_jax.training.digests import digest
+from mrhmm_jax.training.fingerprints import digest
 from tests.contract import cut_short
 from tests.training.shared import DATA, KEY, assert_same_bits, gaussian, interrupt_at, spherical
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrhmm_jax as mr
-from mrhmm_jax.emissions.gaussian import GaussianMixture
-from mrhmm_jax.parts import replace
+from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.pytrees import replace
 from tests.contract import planted_data, quiet_fit
 
 KEY = jax.random.key(0)

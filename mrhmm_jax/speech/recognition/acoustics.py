@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.batches import Batch
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.model.checks import check_data
-from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.model.queries import final_log_weights
+from mrhmm_jax.queries.scoring import final_log_weights
 from mrhmm_jax.speech.recognition.graphs import Words, choice_graph, transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.validation import check_data
 
 _FRAMES_AT_ONCE = 1 << 16
 

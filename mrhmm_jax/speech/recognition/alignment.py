@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.model.queries import best_node_paths
+from mrhmm_jax.queries.scoring import best_node_paths
 from mrhmm_jax.speech.corpus.corpus import Label
 from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory

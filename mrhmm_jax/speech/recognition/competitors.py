@@ -12,7 +12,7 @@ from mrhmm_jax.speech.recognition.graphs import Transcript, choice_graph, transc
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.training import quietly
-from mrhmm_jax.training.em import Fit
+from mrhmm_jax.training.history import Fit
 
 _COMPETITORS = 6
 

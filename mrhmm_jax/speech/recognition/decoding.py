@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.speech.recognition.acoustics import hypothesis_scores, state_scores
 from mrhmm_jax.speech.recognition.alignment import Alignment, align, transcribed
 from mrhmm_jax.speech.recognition.graphs import Words
@@ -89,8 +89,8 @@ def informed(
 def _adapted(
     recogniser: Recogniser, recordings: Sequence[Recording], guesses: Sequence[Words]
 ) -> HMM:
+    from mrhmm_jax.families.adaptation.constructors import adapt
     from mrhmm_jax.speech.recognition.training import quietly
-    from mrhmm_jax.training.families.affine import adapt
 
     if not any(guesses):
         return recogniser.model

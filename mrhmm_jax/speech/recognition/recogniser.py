@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError, check_count, check_number
-from mrhmm_jax.model.hmm import HMM
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.inventory import Inventory
@@ -14,7 +14,7 @@ from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs
 from mrhmm_jax.speech.recognition.search.decoder import Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
-from mrhmm_jax.storage import PathLike, checked_model, read_file, write_file
+from mrhmm_jax.storage.model_files import PathLike, checked_model, read_file, write_file
 
 
 class Decoding(NamedTuple):

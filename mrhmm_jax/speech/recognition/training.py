@@ -9,20 +9,21 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Int
 
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
+from mrhmm_jax.gaussian.initialise import GaussianOptions, fit_gaussians, standard_outputs
 from mrhmm_jax.inference.topologies import Banded
-from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.parts import as_float
+from mrhmm_jax.pytrees import as_float
 from mrhmm_jax.speech.recognition.alignment import Alignment, align, run_edges
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.splitting import Assignment, split_states
 from mrhmm_jax.speech.recognition.tying import Context
-from mrhmm_jax.training.em import Fit, fit
-from mrhmm_jax.training.starts import GaussianOptions, fit_gaussians, standard_outputs
-from mrhmm_jax.transitions.fixed import FixedTransitions
+from mrhmm_jax.training.fit import fit
+from mrhmm_jax.training.history import Fit
 
 Labels = Int[np.ndarray, " frames"]
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.families.plain import split_mixtures
 from mrhmm_jax.speech.recognition.alignment import align, transcribed
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.inventory import Inventory
@@ -18,7 +19,6 @@ from mrhmm_jax.speech.recognition.training import (
     tie_states,
 )
 from mrhmm_jax.speech.study.recipe import Recipe
-from mrhmm_jax.training.families.regression import split_mixtures
 
 Progress = Callable[[str], object]
 

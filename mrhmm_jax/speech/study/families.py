@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 import mrhmm_jax as mr
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.emissions.wrapper import gaussians
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.model.hmm import HMM
+from mrhmm_jax.gaussian.wrappers import gaussians
 from mrhmm_jax.speech.frontend.filter_banks import cepstral_matrix
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.inventory import Inventory

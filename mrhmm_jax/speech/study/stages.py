@@ -8,11 +8,11 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import mrhmm_jax as mr
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.model.hmm import HMM
-from mrhmm_jax.parts import replace
+from mrhmm_jax.pytrees import replace
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.alignment import align, transcribed
 from mrhmm_jax.speech.recognition.decoding import with_aligned_rates
@@ -24,7 +24,7 @@ from mrhmm_jax.speech.study.baseline import Progress, stopping_rule, taking_over
 from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of, trained_with
 from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
-from mrhmm_jax.training.em import Fit
+from mrhmm_jax.training.history import Fit
 
 Steps = tuple[str, ...]
 
@@ -111,7 +111,7 @@ class Stages:
 
     def train_together(self, members: Sequence[tuple[Recipe, Steps]]) -> None:
         """Run the last stage of these families as vectorised studies, one for each kind of data."""
-        from mrhmm_jax.training.ensembles import fit_many
+        from mrhmm_jax.sweeps.fit_many import fit_many
 
         groups: dict[Inputs, list[tuple[list[Any], HMM]]] = defaultdict(list)
         for recipe, steps in {fingerprint(self.key(*each)): each for each in members}.values():

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.storage import read_file, write_file
+from mrhmm_jax.storage.model_files import read_file, write_file
 
 
 def fingerprint(value: Any) -> str:

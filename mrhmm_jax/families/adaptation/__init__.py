@@ -1,0 +1,1 @@
+"""Learned affine warps: semi-tied covariances, and speaker adaptation."""

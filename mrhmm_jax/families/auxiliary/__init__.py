@@ -1,0 +1,1 @@
+"""Auxiliary variables in conditional Gaussian mixtures (Stephenson 2002)."""

@@ -1,0 +1,67 @@
+"""Arc probabilities that do not depend on the frames."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mrhmm_jax.core.parts import setting
+from mrhmm_jax.core.transitions import Transitions
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.data.layouts import Exits
+from mrhmm_jax.inference.topologies import Banded, Dense, Topology
+from mrhmm_jax.numerics import finite_or_zero, log_normalise, log_proportions, sum_to
+from mrhmm_jax.pytrees import as_float, as_log, replace
+
+Table = Float[Array, "exits states modes"]
+
+
+class FixedTransitions(Transitions):
+    """`prior` is a count added to every arc that exists. Arcs of zero probability stay so.
+
+    The table has more than one layer if it depends on a hidden mode.
+    """
+
+    log_weights: Table
+    prior: Float[Array, ""] = setting()
+    structure: Topology
+
+    @classmethod
+    def of(
+        cls, matrix: Float[np.ndarray, "states states"], prior: float = 0.0
+    ) -> "FixedTransitions":
+        """From a `[from, to]` matrix of probabilities, kept as a band if it is a narrow one."""
+        sources, targets = np.nonzero(matrix)
+        width = max((targets - sources).max() + 1, 2)
+        if (targets >= sources).all() and (width == 2 or width < len(matrix)):
+            band = [np.pad(np.diagonal(matrix, k), (0, min(k, len(matrix)))) for k in range(width)]
+            return cls.of_exits(np.stack(band), Banded(), prior)
+        return cls.of_exits(matrix.T, Dense(), prior)
+
+    @classmethod
+    def of_exits(
+        cls, exits: Float[np.ndarray, "exits states"], topology: Topology, prior: float = 0.0
+    ) -> "FixedTransitions":
+        return cls(as_log(exits[..., None]), as_float(prior), topology)
+
+    @property
+    def topology(self) -> Topology:
+        return self.structure
+
+    def usual_exits(self) -> Exits:
+        return log_normalise(self.log_weights)[..., None]
+
+    def statistics(self, frames: Frames, counts: Exits) -> Table:
+        return sum_to(counts.sum(-1), self.log_weights.shape)
+
+    def update(self, statistics: Table, frozen: Self) -> Self:
+        exists = (self.log_weights > -jnp.inf) & (statistics.sum(0, keepdims=True) > 0)
+        counts = jnp.where(exists, statistics + self.prior, 0.0)
+        return replace(self, log_weights=log_proportions(counts, self.log_weights))
+
+    def log_prior(self) -> Float[Array, ""]:
+        return self.prior * finite_or_zero(self.usual_exits()).sum()
+
+    def parameter_count(self) -> int:
+        return int((np.isfinite(self.log_weights).sum(0) - 1).sum())

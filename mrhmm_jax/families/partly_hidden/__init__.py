@@ -1,0 +1,1 @@
+"""The conditional, partly hidden and smoothed partly hidden models (Ogawa 2003)."""

@@ -1,0 +1,185 @@
+"""The conditional, partly hidden and smoothed partly hidden models (Ogawa 2003)."""
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from mrhmm_jax.core.emission import Emission
+from mrhmm_jax.core.freezing import frozen_leaves
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
+from mrhmm_jax.families.partly_hidden.arcs import NormalisedArcs, PrintedArcs
+from mrhmm_jax.families.partly_hidden.outputs import SmoothedEmission
+from mrhmm_jax.families.plain import ChainOptions, plain_hmm
+from mrhmm_jax.gaussian.covariances import Full
+from mrhmm_jax.gaussian.initialise import unit_gaussians
+from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.gaussian.wrappers import Wrapper, map_gaussians
+from mrhmm_jax.inference.semirings import Sum
+from mrhmm_jax.pytrees import as_float, outermost, replace
+from mrhmm_jax.training.fit import maximise
+from mrhmm_jax.training.passes import expectations, run_pass
+from mrhmm_jax.validation import check_data
+
+ArcForm = Literal["printed", "normalised"] | None
+
+
+def partly_hidden_hmm(
+    key: PRNGKeyArray,
+    data: Sequences,
+    states: int,
+    *,
+    lag: int = 7,
+    output_weight: float = 0.2,
+    transition_weight: float = 1.0,
+    arcs: ArcForm = "printed",
+    arc_lag: int = 1,
+    arc_shrinkage: float | None = None,
+    **options: Unpack[ChainOptions],
+) -> HMM:
+    """An HMM conditioned on earlier frames, with full covariances by default. See `add_history`."""
+    options.setdefault("covariance", "full")
+    return add_history(
+        plain_hmm(key, data, states, **options),
+        data,
+        lag=lag,
+        output_weight=output_weight,
+        transition_weight=transition_weight,
+        arcs=arcs,
+        arc_lag=arc_lag,
+        shrinkage=options.get("shrinkage"),
+        ridge=options.get("ridge"),
+        arc_shrinkage=arc_shrinkage,
+    )
+
+
+def add_history(
+    model: HMM,
+    data: Sequences,
+    *,
+    lag: int = 7,
+    output_weight: float = 0.2,
+    transition_weight: float = 1.0,
+    arcs: ArcForm = "printed",
+    arc_lag: int = 1,
+    covariance: Literal["diag", "full"] | None = None,
+    shrinkage: float | None = None,
+    ridge: float | None = None,
+    arc_shrinkage: float | None = None,
+) -> HMM:
+    """The same model, ready to learn how its outputs and arcs depend on earlier frames.
+
+    Args:
+        lag: The outputs regress on the frame this far back.
+        output_weight: w_o of equation 2, from 0 (the HMM's emission) to 1 (the regression alone).
+        transition_weight: w_t, likewise for the arcs.
+        arcs: "printed" is the paper's form, and "normalised" one whose arcs sum to one. None keeps
+            the model's own arcs, which is the same as w_t = 0 and cheaper.
+        arc_lag: The step out of frame t depends on frame t - `arc_lag`.
+        covariance: "full" converts a diagonal model.
+        shrinkage: Frames' worth of pooled variance in each covariance. By default the number of
+            outputs, or the model's own if that is more. `ridge` has the same default.
+        arc_shrinkage: Frames' worth of its state's Gaussian in each arc's. By default, one for
+            each parameter of that Gaussian.
+    """
+    check_data(model, data)
+    check_count("lag", lag)
+    check_count("arc_lag", arc_lag, least=0)
+    check_number("output_weight", output_weight, most=1)
+    check_number("transition_weight", transition_weight, most=1)
+    if arcs is not None:
+        check_choice("arcs", arcs, ("printed", "normalised"))
+    if covariance is not None:
+        check_choice("covariance", covariance, ("diag", "full"))
+    priors = {"shrinkage": shrinkage, "ridge": ridge, "arc_shrinkage": arc_shrinkage}
+    for name, value in priors.items():
+        check_number(name, 0 if value is None else value)
+    if outermost(SmoothedEmission, model):
+        raise InputError("this model already depends on an earlier frame")
+    if data.lengths.max() <= lag:
+        raise InputError(f"no sequence is longer than the lag of {lag} frames")
+
+    plain = map_gaussians(model, lambda one: _with_shrinkage(_as(covariance, one), shrinkage))
+    result = replace(model, emission=_smoothed(plain.emission, lag, output_weight, ridge))
+    check_data(result, data)
+    if arcs is None:
+        return result
+    transitions: Any = _printed_arcs(plain, transition_weight, arc_lag, arc_shrinkage)
+    if arcs == "normalised":
+        transitions = _normalised(replace(model, transitions=transitions), data)
+    return replace(result, transitions=transitions)
+
+
+def _as(covariance: str | None, mixture: GaussianMixture) -> GaussianMixture:
+    is_full = isinstance(mixture.covariance, Full)
+    if covariance == "diag" and is_full:
+        raise InputError("this model has full covariances, which cannot be made diagonal")
+    if covariance != "full" or is_full:
+        return mixture
+    shear = as_float(np.zeros((*mixture.means.shape, mixture.means.shape[-1])))
+    return replace(mixture, covariance=Full(mixture.covariance.log_scales(), shear))
+
+
+def _strength(given: float | None, own: Array, mixture: GaussianMixture) -> float:
+    return max(float(own), mixture.means.shape[-1]) if given is None else given
+
+
+def _with_shrinkage(mixture: GaussianMixture, given: float | None) -> GaussianMixture:
+    shrinkage = as_float(_strength(given, mixture.priors.shrinkage, mixture))
+    return replace(mixture, priors=replace(mixture.priors, shrinkage=shrinkage))
+
+
+def _smoothed(plain: Emission, lag: int, weight: float, ridge: float | None) -> Emission:
+    if isinstance(plain, Wrapper):
+        return plain.around(_smoothed(plain.emission, lag, weight, ridge))
+
+    def lagged(mixture: GaussianMixture) -> GaussianMixture:
+        priors, dim = mixture.priors, mixture.means.shape[-1]
+        zeros = np.zeros((*mixture.means.shape, dim))
+        # A frame counts `weight` times here, so a prior that is counted in frames must too.
+        priors = replace(
+            priors,
+            ridge=as_float(weight * _strength(ridge, priors.ridge, mixture)),
+            shrinkage=as_float(weight * float(priors.shrinkage)),
+        )
+        return replace(
+            mixture,
+            coefficients=as_float(np.concatenate([mixture.coefficients, zeros], -1)),
+            active=as_float(np.concatenate([mixture.active, np.ones(dim)])),
+            priors=priors,
+            lag=lag,
+        )
+
+    return SmoothedEmission(plain.map_gaussians(lagged), plain, as_float(weight), lag)
+
+
+def _printed_arcs(model: HMM, weight: float, lag: int, shrinkage: float | None) -> PrintedArcs:
+    """Every c_ij starts equal to b_i, which leaves the arcs as they are."""
+    dim, exits = len(model.output_units), model.transitions.usual_exits().shape[0]
+    by_state = unit_gaussians(model, model.states, dim)
+    if shrinkage is None:
+        shrinkage = by_state.parameter_count() // model.states
+    return PrintedArcs(
+        base=model.transitions,
+        by_arc=unit_gaussians(model, exits * model.states, dim),
+        by_state=by_state,
+        weight=as_float(weight),
+        shrinkage=as_float(shrinkage),
+        lag=lag,
+    )
+
+
+def _normalised(model: HMM, data: Sequences) -> NormalisedArcs:
+    """Gradient steps are slow to find the Gaussians, so one step of the printed form does."""
+    statistics = run_pass(expectations, model, data, Sum()).summed
+    fitted: Any = maximise(model, statistics, frozen_leaves(model, None))[0].transitions
+    return NormalisedArcs(
+        base=fitted.base,
+        by_arc=fitted.by_arc,
+        by_state=fitted.by_state,
+        weight=fitted.weight,
+        shrinkage=fitted.shrinkage,
+        lag=fitted.lag,
+    )

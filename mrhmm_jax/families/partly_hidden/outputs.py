@@ -1,0 +1,94 @@
+"""The emission of the smoothed partly hidden Markov model (Ogawa 2003, equation 2).
+
+    w log p(x_t | x_{t-N}, s) + (1 - w) log p(x_t | s)
+
+The paper's ratio e / d of Gaussians is a regression on x_{t-N}. The first N frames of a sequence
+have no such frame, and take p(x_t | s) alone.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from mrhmm_jax.core.emission import Emission, Posteriors, Scores, as_scores, by_mode
+from mrhmm_jax.core.parts import Needs, setting
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.pytrees import replace
+
+
+def is_surely(weight: Any, *values: float) -> bool:
+    """Whether a weight is known to be one of `values`. Within a trace, nothing is known of it."""
+    known = isinstance(weight, jax.Array | np.ndarray) and not isinstance(weight, jax.core.Tracer)
+    return known and bool(np.isin(np.asarray(weight), values).all())
+
+
+class SmoothedStatistics(NamedTuple):
+    conditional: Any
+    plain: Any
+
+
+class SmoothedEmission(Emission):
+    """`conditional` is `plain` with the earlier frame among its regressors."""
+
+    conditional: Emission
+    plain: Emission
+    weight: Float[Array, ""] = setting()
+    lag: int = eqx.field(static=True)
+
+    def needs(self) -> Needs:
+        needs = self.conditional.needs()
+        if is_surely(self.weight, 0, 1):
+            return needs
+        reason = "with an output weight between 0 and 1, its score is a geometric mean of densities"
+        return dataclasses.replace(needs, not_a_density=reason)
+
+    def map_gaussians(self, change: Callable[[Any], Any]) -> Emission:
+        conditional, plain = (
+            self.conditional.map_gaussians(change),
+            self.plain.map_gaussians(change),
+        )
+        return replace(self, conditional=conditional, plain=plain)
+
+    def _share(self, frames: Frames) -> Float[Array, "1 1 frames"]:
+        return jnp.where(frames.position >= self.lag, self.weight, 0.0)[None, None]
+
+    def scores(self, frames: Frames) -> Scores:
+        def term(emission: Emission, share: Array) -> Array:
+            return share * jnp.where(share > 0, by_mode(emission.scores(frames)), 0.0)
+
+        share = self._share(frames)
+        return as_scores(term(self.conditional, share) + term(self.plain, 1 - share))
+
+    def statistics(self, frames: Frames, posteriors: Posteriors) -> SmoothedStatistics:
+        weights, share = by_mode(posteriors), self._share(frames)
+        return SmoothedStatistics(
+            self.conditional.statistics(frames, as_scores(weights * share)),
+            self.plain.statistics(frames, as_scores(weights * (1 - share))),
+        )
+
+    def update(self, statistics: SmoothedStatistics, frozen: Self) -> Self:
+        return replace(
+            self,
+            conditional=self.conditional.update(statistics.conditional, frozen.conditional),
+            plain=self.plain.update(statistics.plain, frozen.plain),
+        )
+
+    def sample(
+        self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]
+    ) -> Frames:
+        conditions = self._share(frame)[0, 0, 0] > 0
+        draws = [part.sample(key, frame, state, mode) for part in (self.conditional, self.plain)]
+        return jax.tree.map(lambda *leaves: jnp.where(conditions, *leaves), *draws)
+
+    def notes(self, statistics: SmoothedStatistics) -> list[str]:
+        notes = self.conditional.notes(statistics.conditional)
+        # At a weight of one, few states are ever expected to need their plain density.
+        if not is_surely(self.weight, 1):
+            notes += [note for note in self.plain.notes(statistics.plain) if note not in notes]
+        return notes

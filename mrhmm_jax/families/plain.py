@@ -1,0 +1,178 @@
+"""The plain HMM, from which every family starts, and an HMM around an emission of your own."""
+
+from typing import Any, Literal, Unpack
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int, PRNGKeyArray
+
+from mrhmm_jax.core.emission import Emission
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences, positions
+from mrhmm_jax.data.units import Units
+from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
+from mrhmm_jax.families.aux_columns import chosen_columns
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
+from mrhmm_jax.gaussian.initialise import (
+    GaussianOptions,
+    fit_gaussians,
+    scattered,
+    standard_outputs,
+)
+from mrhmm_jax.gaussian.kmeans import cluster, generator
+from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.gaussian.wrappers import map_gaussians
+from mrhmm_jax.pytrees import as_float, as_log, replace
+from mrhmm_jax.validation import check_data, check_is_data
+
+TopologyName = Literal["ergodic", "left_to_right"]
+
+_SPLIT_OFFSET = 0.2  # In standard deviations.
+
+
+class ChainOptions(GaussianOptions, total=False):
+    topology: TopologyName
+    transition_prior: float
+
+
+def plain_hmm(
+    key: PRNGKeyArray,
+    data: Sequences,
+    states: int,
+    *,
+    topology: TopologyName = "ergodic",
+    transition_prior: float = 0.0,
+    **options: Unpack[GaussianOptions],
+) -> HMM:
+    """A Gaussian-mixture HMM that reads no aux column."""
+    check_is_data(data)
+    check_size(data, states, topology, **options)
+    random = generator(key)
+    labels = guess_states(random, data, states, topology)
+    emission = fit_gaussians(random, standard_outputs(data), labels, states, **options)
+    if topology == "ergodic" and states > 1 and data.known is None and data.allowed is None:
+        emission = scattered(random, emission)
+    return assemble(data, emission, states, topology, transition_prior)
+
+
+def custom_hmm(
+    data: Sequences,
+    emission: Emission,
+    states: int,
+    *,
+    topology: TopologyName = "ergodic",
+    transition_prior: float = 0.0,
+) -> HMM:
+    """An HMM around an emission of your own, which sees the data standardised."""
+    check_is_data(data)
+    check_size(data, states, topology)
+    if not isinstance(emission, Emission):
+        raise InputError(f"the emission must be an `Emission`, not a {type(emission).__name__}")
+    model = assemble(data, emission, states, topology, transition_prior)
+    chosen_columns(data, sorted(model.needs().columns))
+    check_data(model, data)
+    batch = data.packed()[0].batch
+    shape = eqx.filter_eval_shape(lambda: emission.scores(model.frames(batch))).shape
+    if shape[:2] != (frames := len(batch.position), states):
+        raise InputError(
+            f"{type(emission).__name__}.scores must give [frames, states], here "
+            f"{(frames, states)}, but it gives {shape}"
+        )
+    return model
+
+
+def split_mixtures(model: HMM, mixtures: int) -> HMM:
+    """Grow every state to `mixtures` components by splitting its heaviest, one at a time."""
+    check_count("mixtures", mixtures)
+    return map_gaussians(model, lambda mixture: _split(mixture, mixtures))
+
+
+def _split(mixture: GaussianMixture, mixtures: int) -> GaussianMixture:
+    states, present, _ = mixture.means.shape
+    if mixtures < present:
+        raise InputError(f"the model already has {present} components in each state")
+    rows = np.arange(states)
+    weights = np.exp(np.asarray(mixture.log_weights, np.float64)).swapaxes(1, 2)
+    means, parents = np.array(mixture.means), np.tile(np.arange(present), (states, 1))
+    deviations = np.exp(np.asarray(mixture.covariance.log_scales()))
+    for _ in range(present, mixtures):
+        heaviest = rows, weights.sum(-1).argmax(1)
+        offset = _SPLIT_OFFSET * deviations[rows, parents[heaviest]]
+        weights[heaviest] /= 2
+        weights = np.concatenate([weights, weights[heaviest][:, None]], 1)
+        parents = np.concatenate([parents, parents[heaviest][:, None]], 1)
+        means = np.concatenate([means, (means[heaviest] + offset)[:, None]], 1)
+        means[heaviest] -= offset
+
+    def inherited(values: Any) -> Any:
+        return as_float(np.asarray(values)[rows[:, None], parents])
+
+    return replace(
+        mixture,
+        log_weights=as_log(weights.swapaxes(1, 2)),
+        means=as_float(means),
+        coefficients=inherited(mixture.coefficients),
+        covariance=jax.tree.map(inherited, mixture.covariance),
+    )
+
+
+def guess_states(
+    random: np.random.Generator, data: Sequences, states: int, topology: TopologyName
+) -> Int[np.ndarray, " frames"]:
+    """Uniform segments for a left-to-right model, clusters for an ergodic one."""
+    if topology == "left_to_right":
+        guess = positions(data.lengths) * states // np.repeat(data.lengths, data.lengths)
+    else:
+        guess = cluster(random, standard_outputs(data), states)
+    known = data.known
+    if data.allowed is not None and data.allowed.shape[1] == states:
+        known = np.where(data.allowed.sum(1) == 1, data.allowed.argmax(1), -1)
+    if known is None:
+        return guess
+    labelled = (known >= 0) & (known < states)
+    if topology == "ergodic":
+        from scipy.optimize import linear_sum_assignment
+
+        agreement = np.zeros((states, states))
+        np.add.at(agreement, (guess[labelled], known[labelled]), 1)
+        guess = linear_sum_assignment(agreement, maximize=True)[1][guess]
+    return np.where(labelled, known, guess)
+
+
+def assemble(
+    data: Sequences,
+    emission: Emission,
+    states: int,
+    topology: TopologyName,
+    transition_prior: float,
+) -> HMM:
+    """A model around an emission, in the standard units of the data."""
+    check_number("transition_prior", transition_prior)
+    identity = np.eye(states)
+    if topology == "left_to_right":
+        leave = np.clip(states / data.lengths.mean(), 0.01, 0.5)
+        matrix = (1 - leave) * identity + leave * np.eye(states, k=1)
+        matrix[-1, -1] = 1
+        initial, final = identity[0], identity[-1]
+    else:
+        matrix = 0.5 * identity + 0.5 / states
+        initial, final = np.full(states, 1 / states), np.ones(states)
+    units = Units.of(*data.output_moments), Units.of(*data.aux_moments)
+    transitions = FixedTransitions.of(matrix, transition_prior)
+    return HMM(as_log(initial), transitions, emission, as_log(final), *units)
+
+
+def check_size(
+    data: Sequences, states: int, topology: str, **options: Unpack[GaussianOptions]
+) -> None:
+    if unknown := sorted(set(options) - set(GaussianOptions.__annotations__)):
+        raise InputError(f"there is no {listed('option', unknown)}")
+    check_count("states", states)
+    check_count("mixtures", options.get("mixtures", 1))
+    check_choice("topology", topology, ("ergodic", "left_to_right"))
+    components, frames = states * options.get("mixtures", 1), len(data.all_outputs)
+    if components > frames:
+        raise InputError(f"{components} Gaussians cannot be estimated from {frames} frames")
+    if topology == "left_to_right" and data.lengths.max() < states:
+        raise InputError(f"every sequence is shorter than the {states} left-to-right states")

@@ -1,0 +1,130 @@
+"""The multiple-regression HMM (Fujinaga 2001, equations 3 and 4).
+
+    p(x | state s, u) = sum_m w_sm N(x; mu_sm + B_sm u, Sigma_sm)
+
+That is `gaussian.mixture` with the aux columns u as its regressors, so the statistics and the
+update, a weighted least squares, are that mixture's own.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError, check_count, check_number
+from mrhmm_jax.families.aux_columns import chosen_columns, reading_aux
+from mrhmm_jax.families.plain import (
+    ChainOptions,
+    plain_hmm,
+)
+from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.gaussian.wrappers import map_gaussians
+from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.validation import MAX_DEGREE, check_data
+
+
+def regression_hmm(
+    key: PRNGKeyArray,
+    data: Sequences,
+    states: int,
+    *,
+    columns: Sequence[int] | None = None,
+    degree: int = 1,
+    regressed: Any = None,
+    groups: Any = None,
+    active: Any = None,
+    **options: Unpack[ChainOptions],
+) -> HMM:
+    """An HMM whose means regress on the aux columns. With no aux, it is the plain HMM.
+
+    The options are `mixtures`, `covariance` ("diag" or "full"), `topology` ("ergodic" or
+    "left_to_right"), `variance_floor` (a share of each column's variance), and `ridge`, `shrinkage`
+    and `transition_prior` (counted in frames). See `add_regression` for the rest.
+    """
+    model = plain_hmm(key, data, states, **options)
+    return add_regression(
+        model,
+        data,
+        columns=columns,
+        degree=degree,
+        regressed=regressed,
+        groups=groups,
+        active=active,
+    )
+
+
+def _vector(name: str, values: Any, size: int, of: str) -> np.ndarray:
+    vector = np.asarray(values)
+    if vector.shape != (size,):
+        raise InputError(f"{name} must have one entry for each of the {size} {of}")
+    return vector
+
+
+def _mask(name: str, values: Any, size: int, of: str) -> np.ndarray:
+    mask = _vector(name, values, size, of)
+    if not np.isin(mask, (0, 1)).all():
+        raise InputError(f"{name} must hold only True and False, one for each of the {of}")
+    return mask.astype(bool)
+
+
+def add_regression(
+    model: HMM,
+    data: Sequences,
+    *,
+    columns: Sequence[int] | None = None,
+    degree: int = 1,
+    regressed: Any = None,
+    groups: Any = None,
+    active: Any = None,
+    ridge: float | None = None,
+) -> HMM:
+    """The same model with regression coefficients of zero, ready to be trained further.
+
+    In a model with a lagged frame, `regressed` and `groups` bind that frame's coefficients too.
+
+    Args:
+        columns: The aux columns to regress on; all by default.
+        degree: The highest power of each centred column.
+        regressed: A mask of the outputs that regress; all by default.
+        groups: A label for each state. States with one label share one set of coefficients.
+        active: One or zero for each of the columns, to switch it without changing any shape.
+        ridge: Replaces the model's ridge.
+    """
+    model, chosen = reading_aux(model, data), chosen_columns(data, columns)
+    check_count("degree", degree)
+    check_number("degree", degree, most=MAX_DEGREE)
+    check_number("ridge", 0 if ridge is None else ridge)
+    if not chosen:
+        return model
+    switches = np.ones(len(chosen), bool)
+    if active is not None:
+        switches = _mask("active", active, len(chosen), "columns")
+    if regressed is not None:
+        regressed = _mask("regressed", regressed, len(model.output_units), "outputs")
+    if groups is not None:
+        labels = _vector("groups", groups, model.states, "states")
+        groups = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+
+    def regressing(mixture: GaussianMixture) -> GaussianMixture:
+        if mixture.columns:
+            raise InputError("this model already regresses on aux columns")
+        zeros = np.zeros((*mixture.means.shape, len(chosen) * degree))
+        priors = mixture.priors if ridge is None else replace(mixture.priors, ridge=as_float(ridge))
+        return replace(
+            mixture,
+            coefficients=as_float(np.concatenate([zeros, mixture.coefficients], -1)),
+            active=as_float(np.concatenate([np.tile(switches, degree), mixture.active])),
+            regressed=jax.device_put(regressed),
+            groups=jax.device_put(groups),
+            priors=priors,
+            columns=chosen,
+            degree=int(degree),
+        )
+
+    model = map_gaussians(model, regressing)
+    check_data(model, data)
+    return model

@@ -1,0 +1,207 @@
+"""States that score frames in spaces of their own (Mokbel 1997)."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from jaxtyping import Int, PRNGKeyArray
+
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
+from mrhmm_jax.families.adaptation.affine import AffineWarp
+from mrhmm_jax.families.adaptation.constructors import (
+    AFFINE_WITH_VIEWS,
+    Blocks,
+    beneath_affine,
+    block_labels,
+)
+from mrhmm_jax.families.aux_columns import chosen_columns, reading_aux
+from mrhmm_jax.families.plain import ChainOptions, plain_hmm
+from mrhmm_jax.families.warped import jacobians
+from mrhmm_jax.families.warped.bijections import Bijection
+from mrhmm_jax.families.warped.choice import Choice
+from mrhmm_jax.families.warped.initialise import (
+    SAME,
+    choosing,
+    for_each_state,
+    restarted,
+    standardised,
+    starting_flows,
+    state_labels,
+)
+from mrhmm_jax.families.warped.spaces import Image, Representation, Space
+from mrhmm_jax.families.warped.state_warps import StateWarps
+from mrhmm_jax.gaussian.kmeans import nearest
+from mrhmm_jax.gaussian.wrappers import gaussians
+from mrhmm_jax.pytrees import as_float, outermost, replace
+from mrhmm_jax.validation import check_data, check_is_model
+
+JacobianName = Literal["pseudo-inverse", "regression", "covariance"]
+
+
+def warped_hmm(
+    key: PRNGKeyArray,
+    data: Sequences,
+    states: int,
+    *,
+    bijection: Bijection | Sequence[Bijection] | None = None,
+    representations: Sequence[Sequence[int]] | None = None,
+    jacobian: JacobianName = "covariance",
+    cells: int = 32,
+    matrices: Sequence[Any] | None = None,
+    blocks: Blocks = 1,
+    **options: Unpack[ChainOptions],
+) -> HMM:
+    """An HMM whose states each have an exact warp, or choose among `representations` if given.
+
+    See `add_warps` and `add_representations`, and `regression_hmm` for the options.
+    """
+    model = plain_hmm(key, data, states, **options)
+    if representations is None:
+        return add_warps(model, data, bijection)
+    if bijection is not None:
+        raise InputError("give either `bijection` or `representations`, not both")
+    return add_representations(
+        model,
+        data,
+        representations,
+        jacobian=jacobian,
+        cells=cells,
+        matrices=matrices,
+        blocks=blocks,
+    )
+
+
+def chosen_representations(model: HMM) -> Int[np.ndarray, " states"]:
+    """Each state's choice: 0 for the reference, and k for the k-th representation or bijection."""
+    check_is_model(model)
+    for choice in outermost(Choice, model.emission):
+        return np.asarray(choice.merits).argmax(1)
+    raise InputError("this model's states have no representations to choose among")
+
+
+def _check_unwarped(model: HMM, data: Sequences) -> None:
+    check_data(model, data)
+    if any(outermost(kind, model.emission) for kind in (Choice, StateWarps)):
+        raise InputError("this model's states already have spaces of their own")
+    if data.output_gaps.any():
+        place = data.place(int(np.isnan(data.all_outputs).any(1).argmax()))
+        raise InputError(f"{place}: an output is NaN, but a warped space needs the whole frame")
+
+
+def add_representations(
+    model: HMM,
+    data: Sequences,
+    representations: Sequence[Sequence[int]],
+    *,
+    jacobian: JacobianName = "covariance",
+    cells: int = 32,
+    matrices: Sequence[Any] | None = None,
+    blocks: Blocks = 1,
+) -> HMM:
+    """The same model, whose states may leave the outputs for another view of the frame.
+
+    Args:
+        representations: For each other view, the aux columns that hold it, one for each output.
+        jacobian: Which of the paper's estimates of the Jacobian to use.
+        cells: The size of the codebook, for "regression" and "covariance".
+        matrices: For "pseudo-inverse": the A of equation 6 for the outputs, then for each view.
+        blocks: For the others: the Jacobian's diagonal blocks, as a number of equal ones or sizes.
+    """
+    _check_unwarped(model, data)
+    check_choice("jacobian", jacobian, ("pseudo-inverse", "regression", "covariance"))
+    check_count("cells", cells)
+    if outermost(AffineWarp, model.emission):
+        raise InputError(AFFINE_WITH_VIEWS)
+    model, dim = reading_aux(model, data), len(model.output_units)
+    in_blocks, views = block_labels(blocks, dim), _view_columns(data, representations, dim)
+    reference = model.output_units.to_standard(data.all_outputs)
+    units = model.aux_units
+    points = [(data.all_aux[:, view] - units.centre[view]) / units.spread[view] for view in views]
+    if jacobian == "pseudo-inverse":
+        codebook, estimates = np.zeros((1, dim)), _from_matrices(model, views, matrices)
+    else:
+        codebook = jacobians.lbg_codebook(reference, cells)
+        labels = nearest(reference, codebook)
+        rule = jacobians.by_regression if jacobian == "regression" else jacobians.by_covariance
+        masks = [in_blocks == block for block in np.unique(in_blocks)]
+        estimates = [
+            sum(jacobians.by_cell(rule, reference[:, m], view[:, m], labels, cells) for m in masks)
+            for view in points
+        ]
+    spaces: list[Space] = []
+    for view, estimate in zip(views, estimates, strict=True):
+        if np.isnan(estimate).any():
+            raise InputError(
+                f"representation {len(spaces) + 1} has no Jacobian: there are too few frames, or "
+                "its columns or the outputs are constant or collinear"
+            )
+        spaces.append(Representation(as_float(codebook), as_float(estimate), tuple(view)))
+    return choosing(model, data, spaces, points)
+
+
+def _view_columns(data: Sequences, representations: Any, dim: int) -> list[list[int]]:
+    if not np.iterable(representations) or not all(map(np.iterable, representations)):
+        raise InputError("representations must be a list, with a list of aux columns for each")
+    if not (views := [list(chosen_columns(data, list(each))) for each in representations]):
+        raise InputError("there are no representations to choose among")
+    for number, view in enumerate(views, 1):
+        if len(view) != dim:
+            raise InputError(
+                f"representation {number} has {len(view)} columns, but there are {dim} outputs"
+            )
+        if data.aux_gaps[view].any():
+            place = data.place(int(np.isnan(data.all_aux[:, view]).any(1).argmax()))
+            raise InputError(f"{place}: representation {number} holds NaN")
+    return views
+
+
+def _from_matrices(model: HMM, views: list[list[int]], matrices: Sequence[Any] | None) -> list[Any]:
+    if matrices is None or len(matrices) != len(views) + 1:
+        raise InputError(
+            f'jacobian="pseudo-inverse" needs {len(views) + 1} matrices: one for the outputs, '
+            "then one for each representation"
+        )
+    reference, *others = (np.asarray(matrix, float) for matrix in matrices)
+    return [
+        jacobians.by_pseudo_inverse(reference, matrix, len(view))
+        + np.log(model.aux_units.spread[view] / model.output_units.spread).sum(keepdims=True)
+        for view, matrix in zip(views, others, strict=True)
+    ]
+
+
+def add_warps(
+    model: HMM,
+    data: Sequences,
+    bijection: Bijection | Sequence[Bijection] | None = None,
+    *,
+    prior: float = 10.0,
+) -> HMM:
+    """The same model with an invertible warp of the outputs in each state, and exact Jacobians.
+
+    Args:
+        bijection: By default each state learns a small flow, from the identity. Or give a
+            differentiable map of one frame in your units: each state learns its own copy of an
+            equinox module's arrays. From a list of maps, each state chooses one or none.
+        prior: How strongly the default flow is held to the identity.
+    """
+    _check_unwarped(model, data)
+    check_number("prior", prior)
+    if bijection is None:
+        flows = starting_flows(model, prior)
+        return beneath_affine(model, lambda inner: StateWarps(inner, flows))
+    if outermost(AffineWarp, model.emission):
+        raise InputError("a bijection is of your own units: call add_warps before add_affine")
+    frames = model.output_units.to_standard(data.all_outputs)
+    if isinstance(bijection, list | tuple):
+        if not bijection:
+            raise InputError("there are no bijections to choose among")
+        maps, images = zip(*(standardised(model, data, frames, f) for f in bijection), strict=True)
+        return choosing(model, data, [Image(each) for each in maps], images)
+    standard, image = standardised(model, data, frames, bijection)
+    copies = for_each_state(standard, model.states)
+    inner = model.emission
+    if gaussians(inner) and not np.allclose(image, frames, atol=SAME):
+        inner = restarted(inner, image, state_labels(model, data))
+    return replace(model, emission=StateWarps(inner, copies))

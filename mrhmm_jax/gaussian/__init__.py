@@ -1,0 +1,1 @@
+"""The conditional Gaussian mixture: its scores, statistics, update and starting values."""

@@ -1,0 +1,69 @@
+"""The step that takes regression coefficients to their maximum, given the covariances.
+
+Solving for the step, and not the coefficients, leaves them alone in directions that the data do
+not determine, so collinear regressors need no ridge.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mrhmm_jax.gaussian.covariances import Covariance, Full
+from mrhmm_jax.gaussian.factorising import each_matrix
+from mrhmm_jax.numerics import einsum, matmul
+
+Slopes = Float[Array, "states components dim regressors"]
+Gram = Float[Array, "states components regressors regressors"]
+
+
+def _solve(gram: Float[Array, "*many n n"], targets: Array, size: Float[Array, " *many"]) -> Array:
+    """`targets` times the pseudo-inverse of `gram`, whose entries are rounded as `size` is."""
+    if gram.shape[-1] == 1:
+        values, vectors = gram[..., 0], jnp.ones_like(gram)
+    else:
+        values, vectors = each_matrix(jnp.linalg.eigh, gram)
+    usable = values > 100 * jnp.finfo(gram.dtype).eps * size[..., None]
+    inverse = jnp.where(usable, 1 / jnp.where(usable, values, 1.0), 0.0)
+    return matmul(matmul(targets, vectors) * inverse[..., None, :], vectors.mT)
+
+
+def slope_step(
+    gram: Gram,
+    cross: Slopes,
+    size: Float[Array, "states components"],
+    covariance: Covariance,
+    regressed: Bool[Array, " dim"] | None,
+    groups: Int[Array, " states"] | None,
+) -> Slopes:
+    """Maximise tr(step' P cross) - tr(step' P step gram) / 2, where P is the precision.
+
+    Only `regressed` outputs move. All components of the states in one of the `groups` share a step.
+    """
+    mask = jnp.ones(cross.shape[2], bool) if regressed is None else regressed
+    is_full = isinstance(covariance, Full)
+    if groups is None and not (is_full and regressed is not None):
+        return jnp.where(mask[None, None, :, None], _solve(gram, cross, size), 0.0)
+
+    def pooled(values: Array) -> Array:
+        if groups is None:
+            return values
+        return jax.ops.segment_sum(values.sum(1), groups, len(values))[:, None]
+
+    if isinstance(covariance, Full):
+        whitening = covariance.whitening()
+        kept = jnp.where(mask[None, None, None], whitening, 0.0)
+        unknowns = cross.shape[2] * cross.shape[3]
+        system = pooled(einsum("scde,scij->scdiej", matmul(kept.mT, kept), gram))
+        targets = pooled(matmul(kept.mT, matmul(whitening, cross)))
+        step = _solve(
+            system.reshape(*system.shape[:2], unknowns, unknowns),
+            targets.reshape(*system.shape[:2], 1, unknowns),
+            pooled(size * covariance.precision_diagonal().mean(-1)),
+        ).reshape(targets.shape)
+    else:
+        precision = covariance.precision_diagonal()
+        system = pooled(precision[..., None, None] * gram[:, :, None])
+        targets = pooled(precision[..., None] * cross)[..., None, :]
+        step = _solve(system, targets, pooled(precision * size[..., None]))[..., 0, :]
+    step = step if groups is None else jnp.broadcast_to(step[groups], cross.shape)
+    return jnp.where(mask[None, None, :, None], step, 0.0)

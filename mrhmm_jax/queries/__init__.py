@@ -1,0 +1,1 @@
+"""What can be asked of a model about the user's sequences."""

@@ -1,0 +1,134 @@
+"""The forward recursion from a carried belief, over windows of fixed shape."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.emission import by_mode
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.data.lane_packing import round_up
+from mrhmm_jax.data.sequences import Sequences, positions
+from mrhmm_jax.numerics import finite_or_zero, log_sum
+from mrhmm_jax.pytrees import as_float, as_log
+from mrhmm_jax.queries.sampling import standard_aux
+from mrhmm_jax.reports.gaussians import normalised
+
+_MOST_STEPS, _MOST_LANES = 512, 32
+
+
+class Carry(NamedTuple):
+    """All that the past says about what follows. `history[:, k]` is `k + 1` frames back."""
+
+    predicted: Float[np.ndarray, "sequences states modes"]  # Log weights of the next frame's cells.
+    position: Int[np.ndarray, " sequences"]
+    history: Float[np.ndarray, "sequences lags dim"]  # In standard units.
+
+
+class Stretch(NamedTuple):
+    """Each frame's filtered probabilities and its log density given the past, in standard units."""
+
+    cells: Float[np.ndarray, "frames states modes"]
+    log_densities: Float[np.ndarray, " frames"]
+    carry: Carry
+
+
+def opening(model: HMM, sequences: int) -> Carry:
+    modes = np.ones(1) if model.modes is None else normalised(model.modes.log_initial)
+    cells = np.asarray(as_log(np.outer(normalised(model.log_initial), modes)))
+    history = np.zeros((sequences, max(model.needs().lags, default=1), len(model.output_units)))
+    return Carry(np.tile(cells, (sequences, 1, 1)), np.zeros(sequences, np.int32), history)
+
+
+def host_frames(model: HMM, data: Sequences, carry: Carry) -> tuple[Frames, np.ndarray]:
+    """The frames that follow `carry`, one sequence after another, and the history after them."""
+    outputs, aux = model.output_units.to_standard(data.all_outputs), standard_aux(model, data)
+    depth, numbers = carry.history.shape[1], np.arange(len(data))
+    # Each sequence follows its own history, so that a lag never reaches another sequence.
+    firsts = data.starts + depth * (numbers + 1)
+    rows = np.repeat(firsts, data.lengths) + positions(data.lengths)
+    back = 1 + np.arange(depth)
+    extended = np.empty((len(outputs) + depth * len(data), outputs.shape[1]))
+    extended[rows], extended[firsts[:, None] - back] = outputs, carry.history
+    earlier = {lag: extended[rows - lag] for lag in model.needs().lags}
+    position = (np.repeat(carry.position, data.lengths) + positions(data.lengths)).astype(np.int32)
+    gaps = bool(data.output_gaps.any()), bool(np.isnan(aux).any())
+    frames = Frames(outputs, aux, position, earlier, None, *gaps)  # type: ignore[arg-type]
+    return frames, extended[(firsts + data.lengths)[:, None] - back]
+
+
+@compiled
+def _window(
+    model: HMM,
+    frames: Frames,
+    allowed: Bool[Array, "frames states"],
+    used: Bool[Array, "steps lanes"],
+    predicted: Float[Array, "states modes lanes"],
+    blind: bool,
+) -> tuple[Array, tuple[Array, Array]]:
+    scores = jnp.where(allowed.T[:, None], 0.0, -jnp.inf)
+    if not blind:
+        scores += by_mode(model.emission.scores(frames))
+        scores += 0.0 if model.modes is None else model.modes.evidence(frames)[None]
+    exits = model.transitions.exits(frames)
+
+    def by_step(values: Array) -> Array:
+        return jnp.moveaxis(values.reshape(*values.shape[:-1], *used.shape), -2, 0)
+
+    def step(predicted: Array, inputs: tuple[Array, Array, Array | None]) -> tuple[Array, tuple]:
+        real, score, varying = inputs
+        belief = predicted + score
+        density = log_sum(belief.reshape(-1, len(real)))
+        belief -= finite_or_zero(density)[None, None]
+        leaving = belief[None] + (exits if varying is None else varying)
+        moved = log_sum(model.transitions.topology.arrivals(leaving))
+        if model.modes is not None:
+            switches = model.modes.switches()[:, None, :, None]
+            moved = log_sum(moved.swapaxes(0, 1)[:, :, None] + switches)
+        return jnp.where(real[None, None], moved, predicted), (jnp.exp(belief), density)
+
+    varying = by_step(exits) if exits.shape[-1] > 1 else None
+    return jax.lax.scan(step, predicted, (used, by_step(scores), varying))
+
+
+def _allowed(model: HMM, data: Sequences) -> Bool[np.ndarray, "frames states"]:
+    if data.known is not None:
+        return (data.known[:, None] < 0) | (data.known[:, None] == np.arange(model.states))
+    everywhere = np.broadcast_to(True, (len(data.all_outputs), model.states))
+    return everywhere if data.allowed is None else data.allowed
+
+
+def _windows(data: Sequences) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each window's sequences, its `[steps, lanes]` rows of the data, and which are not padding."""
+    steps = min(round_up(data.lengths.max(), least=16), _MOST_STEPS)
+    lanes = min(round_up(len(data)), _MOST_LANES)
+    order = np.argsort(-data.lengths, kind="stable")
+    for first in range(0, len(data), lanes):
+        # Spare lanes repeat the group's sequences, and so come to the same results.
+        members = np.resize(order[first : first + lanes], lanes)
+        lengths = data.lengths[members]
+        for start in range(0, lengths[0], steps):
+            time = start + np.arange(steps)[:, None]
+            yield members, data.starts[members] + np.minimum(time, lengths - 1), time < lengths
+
+
+def advance(model: HMM, data: Sequences, carry: Carry, *, blind: bool = False) -> Stretch:
+    """Filter the frames that follow `carry`. `blind` lets time pass without scoring them."""
+    frames, history = host_frames(model, data, carry)
+    allowed, predicted = _allowed(model, data), carry.predicted.copy()
+    cells = np.zeros((len(frames), *predicted.shape[1:]), predicted.dtype)
+    densities = np.zeros(len(frames))
+    for members, rows, used in _windows(data):
+        flat = rows.ravel()
+        window = jax.tree.map(lambda leaf, flat=flat: leaf[flat], frames)
+        start = as_float(np.moveaxis(predicted[members], 0, -1))
+        reached, (beliefs, logs) = _window(model, window, allowed[flat], used, start, blind)  # type: ignore[arg-type]
+        predicted[members] = np.moveaxis(np.asarray(reached), -1, 0)
+        cells[rows[used]] = np.moveaxis(np.asarray(beliefs), -1, 1)[used]
+        densities[rows[used]] = np.asarray(logs)[used]
+    return Stretch(cells, densities, Carry(predicted, carry.position + data.lengths, history))

@@ -1,0 +1,123 @@
+"""Trees of modules as JSON and named arrays. Decoding calls no constructor and no named code."""
+
+import dataclasses
+import importlib
+import pkgutil
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from mrhmm_jax.data.units import Units, split_float
+from mrhmm_jax.errors import InputError
+
+DTYPES = {"bool", "float16", "float32", "float64"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+_CENTRE = "rounded_centre", "centre_remainder"
+
+
+def _class_name(kind: type) -> str:
+    # Our own classes go by bare name, so that they may move between modules.
+    ours = kind.__module__.startswith("mrhmm_jax.")
+    return kind.__name__ if ours else f"{kind.__module__}:{kind.__qualname__}"
+
+
+def module_classes() -> dict[str, type]:
+    """The equinox modules that have been defined so far, but for equinox's own machinery."""
+
+    def descendants(kind: Any) -> Iterator[type]:
+        for child in kind.__subclasses__():
+            yield child
+            yield from descendants(child)
+
+    kinds = descendants(eqx.Module)
+    return {
+        _class_name(kind): kind for kind in kinds if not kind.__module__.startswith("equinox._")
+    }
+
+
+def _find_class(name: str, classes: dict[str, type]) -> type:
+    if name not in classes:
+        folders = importlib.import_module("mrhmm_jax.families").__path__
+        for module in pkgutil.walk_packages(folders, "mrhmm_jax.families."):
+            importlib.import_module(module.name)
+        classes.update(module_classes())
+    if name not in classes:
+        advice = "import that before loading" if ":" in name else "upgrade mrhmm-jax"
+        raise ValueError(f"it uses the class {name}; {advice}")
+    return classes[name]
+
+
+def encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, jax.Array | np.ndarray):
+        name = place if place not in arrays else f"{place}#{len(arrays)}"
+        if value.dtype.name not in DTYPES:
+            raise InputError(f"{place} is of type {value.dtype}, which a model file cannot hold")
+        arrays[name] = np.array(value, value.dtype.name, order="C")
+        return {"array" if isinstance(value, jax.Array) else "numpy": name}
+    if isinstance(value, eqx.Module):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"class": _class_name(type(value)), "fields": encode(fields, place, arrays)["dict"]}
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        prefix = place + "." * bool(place)
+        return {"dict": {key: encode(item, prefix + key, arrays) for key, item in value.items()}}
+    if type(value) in (list, tuple):
+        items = [encode(item, f"{place}.{number}", arrays) for number, item in enumerate(value)]
+        return {type(value).__name__: items}
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise InputError(
+        f"{place} is a {type(value).__name__}, which a model file cannot hold; "
+        "keep to arrays, plain values and equinox modules"
+    )
+
+
+def decode(node: Any, arrays: dict[str, np.ndarray], classes: dict[str, type]) -> Any:
+    match node:
+        case {"array": name}:
+            array = _take(arrays, name)
+            kind = float if array.dtype.kind == "f" else array.dtype
+            return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(kind)))
+        case {"numpy": name}:
+            return _take(arrays, name)
+        case {"class": "Units", "fields": fields}:
+            # Two floats hold the centre, and a plain cast from float64 would lose the second.
+            stored = [arrays[fields[name]["array"]] for name in _CENTRE]
+            units = _instance(Units, decode({"dict": fields}, arrays, classes))
+            if stored[0].itemsize <= units.scale.dtype.itemsize:
+                return units
+            return Units(*split_float(stored[0] + stored[1]), units.scale)
+        case {"dict": items}:
+            return {key: decode(item, arrays, classes) for key, item in items.items()}
+        case {"list": items}:
+            return [decode(item, arrays, classes) for item in items]
+        case {"tuple": items}:
+            return tuple(decode(item, arrays, classes) for item in items)
+        case {"class": name, "fields": fields}:
+            return _instance(_find_class(name, classes), decode({"dict": fields}, arrays, classes))
+        case dict() | list():
+            raise ValueError("its structure is not understood")
+    return node
+
+
+def _take(arrays: dict[str, np.ndarray], name: str) -> np.ndarray:
+    """Each array is used once, so a small file cannot unfold into a large model."""
+    if name not in arrays:
+        raise ValueError(f"the array {name} is missing, or is used twice")
+    return arrays.pop(name)
+
+
+def _instance(kind: Any, values: dict[str, Any]) -> Any:
+    instance = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        value = values.pop(field.name, field.default)
+        if value is dataclasses.MISSING:
+            raise ValueError(f"{kind.__name__} lacks its field {field.name}")
+        object.__setattr__(instance, field.name, value)
+    if values:
+        raise ValueError(f"{kind.__name__} has no field {', '.join(values)}")
+    return instance

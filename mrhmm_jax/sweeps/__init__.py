@@ -1,0 +1,1 @@
+"""Grids, folds and rankings over vmapped EM."""

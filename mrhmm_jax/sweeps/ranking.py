@@ -1,0 +1,179 @@
+"""Score the members of a sweep, and rank their settings only by what can be compared."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.errors import listed
+from mrhmm_jax.families.auxiliary.discrete import DiscreteAuxiliary
+from mrhmm_jax.pytrees import outermost
+from mrhmm_jax.sweeps.results import MEMBER_COLUMNS, SCORES, Criterion, Row
+from mrhmm_jax.training.cohorts import Member
+from mrhmm_jax.training.history import Fit
+
+Scores = Float[np.ndarray, " sequences"]
+
+
+@dataclass
+class Trial:
+    """One member of a sweep, filled in as it is built, trained and scored."""
+
+    combination: int
+    fold: int | None
+    restart: int
+    member: Member | None = None
+    fit: Fit | None = None
+    training: Scores | None = None
+    held_out: Scores | None = None
+    metric: float | None = None
+    failure: str = ""
+    scores: Row = field(default_factory=dict)
+
+    def row(self) -> Row:
+        row: Row = dict.fromkeys(MEMBER_COLUMNS)
+        row |= {"restart": self.restart, "fold": self.fold, "failure": self.failure}
+        if self.fit is not None:
+            row |= {"iterations": len(self.fit.objectives), "converged": self.fit.converged}
+        return row | self.scores
+
+
+def working(trials: Sequence[Trial]) -> list[Any]:
+    return [trial for trial in trials if not trial.failure]
+
+
+def why_incomparable(trials: Sequence[Trial]) -> str:
+    """Why the likelihoods of different settings say nothing about which is better, if so."""
+    if len({trial.combination for trial in working(trials)}) < 2:
+        return ""
+    members = [trial.member for trial in working(trials)]
+    # These are whole models and no tracers, so a part may look at the values of its weights.
+    needs = [member.model.needs() for member in members]
+    for each in needs:
+        if each.not_a_density:
+            return f"some scores are not densities ({each.not_a_density})"
+    if len({each.lags for each in needs}) > 1:
+        return "they condition on different earlier frames"
+    if len({tuple(sorted(each.modelled_columns)) for each in needs}) > 1:
+        return "they model different aux columns"
+    if len({_discrete_values(member.model) for member in members}) > 1:
+        return "they model different discrete values"
+    if len(set(_smoothing_weights([member.model for member in members]))) > 1:
+        return "their smoothing weights differ, and with them what they condition on"
+    first, *others = {member.data for member in members}
+    modelled = list(needs[0].modelled_columns)
+    for data in others:
+        pairs = (
+            (first.all_outputs, data.all_outputs),
+            (first.all_aux[:, modelled], data.all_aux[:, modelled]),
+        )
+        if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+            return "they describe different values"
+    return ""
+
+
+def _discrete_values(model: HMM) -> tuple[Any, ...]:
+    observed = (part for part in outermost(DiscreteAuxiliary, model) if not part.hidden)
+    return tuple((part.column, *np.asarray(part.lower).tolist()) for part in observed)
+
+
+def _smoothing_weights(models: Sequence[HMM]) -> Iterator[tuple[float, ...]]:
+    """The numbers that keep each model a density only at their ends, found by trying one half."""
+    places: dict[Any, list[int]] = {}
+    for model in models:
+        leaves, structure = jax.tree.flatten(model)
+        if structure not in places:
+            places[structure] = [n for n in range(len(leaves)) if _smooths(structure, leaves, n)]
+        yield tuple(float(leaves[place]) for place in places[structure])
+
+
+def _smooths(structure: Any, leaves: list[Any], place: int) -> bool:
+    if not eqx.is_inexact_array(leaves[place]) or leaves[place].ndim:
+        return False
+    halved = [*leaves[:place], np.full_like(leaves[place], 0.5), *leaves[place + 1 :]]
+    return bool(structure.unflatten(halved).needs().not_a_density)
+
+
+def add_scores(trials: Sequence[Trial]) -> list[str]:
+    """Total each member's likelihoods, and return notes for the user.
+
+    A sequence that no member can produce is left out of every total. One that only some cannot
+    produce costs those minus infinity, since leaving it out would favour them.
+    """
+    by_fold, notes = defaultdict(list), []
+    for trial in working(trials):
+        by_fold[trial.fold].append(trial)
+    for rivals in by_fold.values():
+        trained = _possible_for_any([trial.training for trial in rivals])
+        tested = _possible_for_any([trial.held_out for trial in rivals])
+        for trial in rivals:
+            trial.scores = _scores(trial, trained, tested)
+        if tested is not None and not tested.all():
+            count = int((~tested).sum())
+            where = "" if rivals[0].fold is None else f" in fold {rivals[0].fold}"
+            notes.append(f"no member can produce {count} of the held-out sequences{where}")
+    return notes
+
+
+def _possible_for_any(scores: list[Any]) -> Bool[np.ndarray, " sequences"] | None:
+    return None if scores[0] is None else np.asarray((np.array(scores) > -np.inf).any(0))
+
+
+def _scores(trial: Any, trained: Any, tested: Any) -> Row:
+    model, (_, data, subset) = trial.fit.model, trial.member
+    total, parameters = float(trial.training[trained].sum()), model.parameter_count()
+    scores = {"parameters": parameters, "log_likelihood": total, "metric": trial.metric}
+    scores["impossible"] = int(np.isneginf(trial.training).sum())
+    if tested is not None:
+        scores["held_out"] = float(trial.held_out[tested].sum()) if tested.any() else -math.inf
+        scores["impossible"] += int(np.isneginf(trial.held_out).sum())
+    if not model.needs().not_a_density:
+        frames = data.lengths[subset][trained].sum()
+        scores["aic"] = 2 * parameters - 2 * total
+        scores["bic"] = math.log(frames) * parameters - 2 * total
+    return scores
+
+
+def best_restart(trials: Sequence[Trial]) -> Any:
+    """The one that did best in training, so that held-out data play no part in the choice."""
+    return max(
+        working(trials),
+        key=lambda trial: (-len(trial.fit.skipped), trial.fit.objectives[-1]),
+        default=None,
+    )
+
+
+def summarise(trials: Sequence[Trial]) -> Row:
+    """One combination of settings, by the best restart of each fold."""
+    folds = {trial.fold: [t for t in trials if t.fold == trial.fold] for trial in trials}
+    chosen = {fold: best_restart(restarts) for fold, restarts in folds.items()}
+    row: Row = {**dict.fromkeys(SCORES), "failure": ""}
+    if lost := [fold for fold, trial in chosen.items() if trial is None]:
+        where = "" if len(lost) == len(folds) else f"{listed('fold', lost)}: "
+        return row | {"failure": where + folds[lost[0]][0].failure}
+    for name in SCORES:
+        values = [trial.scores.get(name) for trial in chosen.values()]
+        if None not in values:
+            combine: Any = {"held_out": sum, "parameters": max}.get(name)
+            row[name] = combine(values) if combine else float(np.mean(values))
+    return row
+
+
+def order(summary: Sequence[Row], criterion: Criterion | None) -> list[int]:
+    """The places of the rows that can be ranked, best first. Ties go to fewer parameters."""
+    if criterion is None:
+        return []
+    sign = -1 if criterion == "held_out" else 1
+    costs = {
+        place: (sign * row[criterion], row["parameters"])
+        for place, row in enumerate(summary)
+        if row[criterion] is not None and sign * row[criterion] < math.inf
+    }
+    return sorted(costs, key=costs.__getitem__)

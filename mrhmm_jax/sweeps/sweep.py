@@ -1,0 +1,155 @@
+"""A study over settings, restarts and folds, trained together by vmapped EM."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, Unpack
+
+from jaxtyping import PRNGKeyArray
+
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import DataWarning, InputError, check_count, check_number
+from mrhmm_jax.gaussian.kmeans import generator
+from mrhmm_jax.sweeps import ranking
+from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, gathered
+from mrhmm_jax.sweeps.grids import Grid, assign_folds, combinations
+from mrhmm_jax.sweeps.members import Study
+from mrhmm_jax.sweeps.ranking import Trial
+from mrhmm_jax.sweeps.results import Criterion, Row, Sweep
+from mrhmm_jax.training.fit import EMOptions, Rules
+from mrhmm_jax.training.loop import PathLike, Progress, Schedule
+from mrhmm_jax.validation import check_is_data, check_key
+
+
+def sweep(
+    key: PRNGKeyArray,
+    build: Callable[..., HMM],
+    data: Sequences,
+    grid: Grid = None,
+    *,
+    restarts: int = 1,
+    folds: int | None = None,
+    groups: Iterable[Any] | None = None,
+    held_out: Sequences | None = None,
+    metric: Callable[[HMM, Sequences], float] | None = None,
+    prepare: Callable[..., Sequences] | None = None,
+    iterations: int = 50,
+    tolerance: float | None = 1e-5,
+    frozen: Any = None,
+    memory: float = DEFAULT_MEMORY,
+    progress: Progress = None,
+    checkpoint: PathLike | None = None,
+    **options: Unpack[EMOptions],
+) -> Sweep:
+    """Train a member for every combination of settings, fold and restart, and rank the settings.
+
+    A member is `fit(build(jax.random.fold_in(key, restart), part, **settings), part)`, where `part`
+    is the data without its fold. Settings are ranked by the metric if there is one, else by
+    held-out likelihood, else by BIC. The remaining arguments are as for `fit`.
+
+    Args:
+        grid: A list of values for each setting, or a list of the combinations to try.
+        folds: How many folds to cross-validate over.
+        groups: A label for each sequence, such as its speaker. No group is split between folds.
+            Without `folds`, each is held out in turn.
+        held_out: Other sequences to judge by, in place of folds.
+        metric: `metric(model, held_out_data)`, lower being better. If nothing is held out, it is
+            given the training data.
+        prepare: `prepare(data, **settings)` gives the same sequences as those settings need them,
+            such as with graphs for that number of states.
+        memory: About how many bytes the members of one chunk may take together.
+        progress: True for a display, or a function of the iteration and the members still running.
+    """
+    check_key(key)
+    check_is_data(data)
+    check_count("restarts", restarts)
+    check_number("memory", memory, above=0)
+    for name, function in {"build": build, "metric": metric, "prepare": prepare}.items():
+        if not callable(function) and (function is not None or name == "build"):
+            raise InputError(f"{name} must be a function, not a {type(function).__name__}")
+    rules, schedule = Rules(tolerance, **options), Schedule(iterations, progress, checkpoint)
+    fold_of = None
+    if folds is not None or groups is not None:
+        if held_out is not None:
+            raise InputError("give either `held_out`, or `folds` and `groups`, but not both")
+        fold_of = assign_folds(generator(key), len(data), folds, groups)
+    elif held_out is not None:
+        check_is_data(held_out)
+    tried = combinations(grid)
+    study = Study(key, build, data, tried, fold_of, held_out, metric, prepare, frozen, memory)
+    trials = [
+        Trial(combination, fold, restart)
+        for combination in range(len(tried))
+        for fold in ([None] if fold_of is None else range(fold_of.max() + 1))
+        for restart in range(restarts)
+    ]
+    study.train(trials, rules, schedule)
+    study.test(trials)
+    if not ranking.working(trials):
+        raise InputError(f"every member of the sweep failed; the first: {trials[0].failure}")
+
+    def best_model(rivals: list[Trial]) -> HMM | str:
+        if fold_of is not None:
+            rivals = [Trial(rivals[0].combination, None, restart) for restart in range(restarts)]
+            path = None if checkpoint is None else f"{os.fspath(checkpoint)}.best"
+            study.train(rivals, rules, dataclasses.replace(schedule, checkpoint=path))
+        best = ranking.best_restart(rivals)
+        return rivals[0].failure if best is None else best.fit.model
+
+    result = _concluded(study, trials, best_model)
+    for note in result.notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return result
+
+
+def _criterion(study: Study, comparable: bool) -> Criterion | None:
+    if study.metric is not None:
+        return "metric"
+    if not comparable:
+        return None
+    return "bic" if study.folds is None and study.held_out is None else "held_out"
+
+
+def _concluded(
+    study: Study, trials: list[Trial], best_model: Callable[[list[Trial]], HMM | str]
+) -> Sweep:
+    notes = ranking.add_scores(trials)
+    notes += gathered(
+        [f"failed: {trial.failure}"] if trial.failure or trial.fit is None else trial.fit.notes
+        for trial in trials
+    )
+    size = len(trials) // len(study.combinations)
+    rivals = [trials[first : first + size] for first in range(0, len(trials), size)]
+    summary = [ranking.summarise(own) for own in rivals]
+    obstacle = ranking.why_incomparable(trials)
+    criterion = _criterion(study, not obstacle)
+    order = ranking.order(summary, criterion)
+    if len(summary) == 1 and not summary[0]["failure"]:
+        order = [0]
+    best = None
+    if criterion is None:
+        advice = "pass a `metric` to rank them"
+        notes.insert(0, f"the members' likelihoods cannot be compared, as {obstacle}; {advice}")
+    elif not order:
+        notes.insert(0, f"no setting has a finite {criterion}, so none is best")
+    elif isinstance(model := best_model(rivals[order[0]]), str):
+        notes.insert(0, f"the best settings failed on the whole data: {model}")
+    else:
+        best = dict(study.combinations[order[0]]), model
+    names = tuple(dict.fromkeys(name for settings in study.combinations for name in settings))
+    labels: list[Row] = [dict.fromkeys(names) | settings for settings in study.combinations]
+    ranks: dict[int, int | None] = {place: rank for rank, place in enumerate(order, 1)}
+    ranks |= {place: None for place in range(len(summary)) if place not in ranks}
+    return Sweep(
+        names,
+        [labels[trial.combination] | trial.row() for trial in trials],
+        [labels[place] | {"rank": rank} | summary[place] for place, rank in ranks.items()],
+        [trial.fit for trial in trials],
+        study.folds,
+        not obstacle,
+        criterion if order else None,
+        tuple(notes),
+        best,
+    )
