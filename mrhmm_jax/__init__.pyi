@@ -1,9 +1,15 @@
+from .core.convergence import run_em as run_em
+from .core.em import e_step as e_step
+from .core.em import em_step as em_step
+from .core.em import m_step as m_step
 from .core.emission import Emission as Emission
 from .core.hmm import HMM as HMM
 from .core.parts import Needs as Needs
 from .core.parts import setting as setting
+from .core.restart import restart as restart
 from .core.transitions import Transitions as Transitions
 from .data.arrays import sequences as sequences
+from .data.batch import Batch as Batch
 from .data.frames import Frames as Frames
 from .data.sequences import Sequences as Sequences
 from .errors import DataWarning as DataWarning
@@ -35,7 +41,9 @@ from .inference.chains import sample_path as sample_path
 from .inference.chains import viterbi as viterbi
 from .inference.topologies import Banded as Banded
 from .inference.topologies import Sparse as Sparse
-from .queries.forecasting import filter_states as filter_states
+from .packing import pack as pack
+from .packing import pack_padded as pack_padded
+from .queries.filtering import filter_states as filter_states
 from .queries.forecasting import forecast as forecast
 from .queries.sampling import sample as sample
 from .queries.scoring import best_paths as best_paths

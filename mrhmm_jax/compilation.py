@@ -1,9 +1,7 @@
-"""The one way in which the package compiles a kernel."""
+"""jit, scan and cond for trees in which only the arrays are traced."""
 
 import functools
-import logging
 import os
-import re
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jaxlib.version import __version__ as jaxlib_version
+from jaxtyping import Array, Bool
 
-_log = logging.getLogger(__name__)
+from mrhmm_jax.pytrees import ARRAYS
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -24,39 +22,6 @@ _Result = TypeVar("_Result")
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-_MEASURED_SERIES = ["0", "10"]  # Of jaxlib. Any other compiles plainly, which is slower.
-
-# These apply to our own kernels alone, so no setting of the caller's changes. Batches run side by
-# side, which pays far better than XLA's sharing each operation among threads.
-_cpu_options: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_parallel_codegen_split_count": usable_cores(),
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-if jaxlib_version.split(".")[:2] != _MEASURED_SERIES:
-    _cpu_options.clear()
-
-# Set while tracing for those options. JAX's caches keep such traces apart from others.
-_tuned = jax.make_user_context(False)
-
-# What XLA can emit inside one function, given those options. Products call into its runtime.
-_SELF_CONTAINED = re.compile(
-    "abs|add|and|broadcast_in_dim|clamp|concatenate|convert_element_type|copy|div|eq|exp|gather"
-    "|dynamic_(update_)?slice|[gl][et]|iota|jit|log|max|min|mul|ne|neg|not|or|pad|pvary|reshape|rev"
-    "|reduce_(max|sum)|scan|scatter(-add)?|select_n|slice|split|squeeze|(un)?stack|stop_gradient"
-    "|sub|transpose|while|xla_metadata_value"
-)
-
-# XLA makes kernels of its own from loops that touch less, and ours must stay out of those.
-_LEAST_KERNEL_BYTES = 1024
-
-_MOST_HASTY_VALUES = 1 << 16
-
-_ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct
 
 
 @jax.tree_util.register_static
@@ -75,7 +40,7 @@ class _Skeleton:
 
 def _take_arrays(tree: Any) -> tuple[_Skeleton, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
+    others = tuple(None if isinstance(leaf, ARRAYS) else (type(leaf), leaf) for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
     return _Skeleton(structure, others), arrays
 
@@ -86,98 +51,99 @@ def is_tracing() -> bool:
         return type(trace).__name__ != "EvalTrace"
 
 
-def _is_eager() -> bool:
-    return bool(getattr(jax.config, "jax_disable_jit", False))
-
-
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(
-    function: Callable[_Arguments, _Result], *, light: bool = False
-) -> Callable[_Arguments, _Result]:
-    """Like `equinox.filter_jit`: arrays are traced and all other leaves are static.
+def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Like `equinox.filter_jit`, with less work for each call: only arrays are traced."""
 
-    A call does not wait for its result, and on a CPU it uses compiler options that suit HMMs.
-    They reach into XLA, so if a jaxlib refuses them, every kernel does without from then on.
-    `light` is for work that is no greater than its arguments. While those are small it is not
-    optimised, which would take longer than all its calls.
-    """
+    def flat(skeleton: _Skeleton, arrays: list[Any]) -> tuple[_Skeleton, list[Any]]:
+        arguments, keywords = skeleton.filled(arrays)
+        return _take_arrays(function(*arguments, **keywords))
 
-    @functools.cache
-    def jitted(tuned: bool, hasty: bool) -> Any:
-        def flat(skeleton: _Skeleton, arrays: list[Any]) -> tuple[_Skeleton, list[Any]]:
-            arguments, keywords = skeleton.filled(arrays)
-            with _tuned(tuned or _tuned.value):
-                return _take_arrays(function(*arguments, **keywords))
-
-        flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "kernel")
-        options = _cpu_options | ({"xla_backend_optimization_level": 0} if hasty else {})
-        return jax.jit(flat, static_argnums=0, compiler_options=options if tuned else None)
+    flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "kernel")
+    jitted = jax.jit(flat, static_argnums=0)
 
     @functools.lru_cache(256)
     def turn(*signature: Any) -> AbstractContextManager[Any]:
         """Two threads that make the same call for the first time would both compile it."""
         return threading.RLock()
 
+    ready: set[AbstractContextManager[Any]] = set()
+
     @functools.wraps(function)
     def kernel(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         given = _take_arrays((arguments, keywords))
-        # JAX accepts compiler options on the outermost jit only.
-        tuned = bool(_cpu_options) and on_cpu() and not (is_tracing() or _is_eager())
-        hasty = light and sum(array.size for array in given[1]) <= _MOST_HASTY_VALUES
-        try:
-            with turn(given[0], *(array.shape for array in given[1])) if tuned else nullcontext():
-                skeleton, arrays = jitted(tuned, tuned and hasty)(*given)
-        except jax.errors.JaxRuntimeError as error:
-            if not tuned:
-                raise
-            skeleton, arrays = jitted(False, False)(*given)
-            _log.info("XLA refused the tuned kernels, so plain ones take over: %s", error)
-            _cpu_options.clear()
+        lock = turn(given[0], *(array.shape for array in given[1]))
+        with nullcontext() if lock in ready else lock:
+            skeleton, arrays = jitted(*given)
+        ready.add(lock)
         return skeleton.filled(arrays)
 
     return kernel
 
 
-def traced(function: Callable[[], Any]) -> core.ClosedJaxpr:
-    """The function's program, traced as inside a kernel, so that a kernel can reuse the trace."""
-    with _tuned(bool(_cpu_options) and on_cpu()):
-        return jax.make_jaxpr(function)()
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], start: Any, given: Any, **options: Any
+) -> Any:
+    """`jax.lax.scan` for a carry that may hold other leaves than arrays."""
+    skeleton, arrays = _take_arrays(start)
+
+    def flat(arrays: list[Any], item: Any) -> tuple[list[Any], Any]:
+        carry, result = step(skeleton.filled(arrays), item)
+        return _take_arrays(carry)[1], _take_arrays(result)
+
+    arrays, (shape, results) = jax.lax.scan(flat, arrays, given, **options)
+    return skeleton.filled(arrays), shape.filled(results)
 
 
-def _is_self_contained(jaxpr: core.Jaxpr) -> bool:
-    own = all(_SELF_CONTAINED.fullmatch(equation.primitive.name) for equation in jaxpr.eqns)
-    return own and all(map(_is_self_contained, core.subjaxprs(jaxpr)))
+@jax.custom_batching.custom_vmap
+def any_member(flags: Bool[Array, " *shape"]) -> Bool[Array, " *shape"]:
+    """The flags; under vmap, their union over the members.
 
-
-def one_kernel(compute: Callable[[], _Result]) -> _Result:
-    """`compute()`, which a CPU runs as one native function if it can.
-
-    A loop inside then costs no scheduling for each operation, and nothing outside is fused into it.
-    XLA may abort if a kernel is given a value that folds to a constant, as zeros of size one do.
+    A branch or loop that depends on the union stays a branch or loop, where one that depends on
+    each member's own flags would run both sides for all.
     """
-    if not _tuned.value:
-        return compute()
-    jitted = jax.jit(compute)
-    jaxpr = jitted.trace().jaxpr.jaxpr
-    results, structure = jax.tree.flatten(jitted())
-    size = sum(result.size * result.dtype.itemsize for result in results)
-    if size >= _LEAST_KERNEL_BYTES and _is_self_contained(jaxpr):
-        # The mark lands on whatever made the value, so it must not be one that passed through.
-        made = {id(value) for equation in jaxpr.eqns for value in equation.outvars}
-        results = [
-            set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
-            if id(value) in made
-            else result
-            for result, value in zip(results, jaxpr.outvars, strict=True)
-        ]
-    return jax.tree.unflatten(structure, results)
+    return flags
 
 
-def native_loop(count: int, step: Callable[[Any, _Result], _Result], start: _Result) -> _Result:
-    """`jax.lax.fori_loop` from zero, as one kernel whose steps may call others."""
-    loop = functools.partial(jax.lax.fori_loop, 0, count, step, start)
-    # XLA unrolls a single step, and its counter becomes a constant.
-    return one_kernel(loop) if count > 1 else loop()
+@any_member.def_vmap
+def _union(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_member(flags.any(0) if batched[0] else flags), False
+
+
+@jax.custom_batching.custom_vmap
+def is_own(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Within a `branch` that the flag chose: whether this member chose it.
+
+    Without vmap it must have, so this is a constant, and what depends on it is never compiled.
+    """
+    return jnp.ones_like(flag)
+
+
+is_own.def_vmap(lambda size, batched, flags: (flags, batched[0]))
+
+
+def branch(flag: Bool[Array, ""], general: Callable[[], Any], shortcut: Callable[[], Any]) -> Any:
+    """Run `general` if the flag is set (for any member, under vmap), else `shortcut`."""
+    skeleton, arrays = jax.lax.cond(
+        any_member(flag), lambda: _take_arrays(general()), lambda: _take_arrays(shortcut())
+    )
+    return skeleton.filled(arrays)
+
+
+def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros in the shapes that the function would return. Nothing is computed."""
+    skeleton, shapes = jax.eval_shape(lambda: _take_arrays(function(*arguments)))
+    return skeleton.filled([np.zeros(shape.shape, shape.dtype) for shape in shapes])
+
+
+def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any], *arguments: Any) -> Any:
+    """`fast(*arguments)`, with the derivatives of `plain`, which must give the same results.
+
+    JAX has no reverse derivative for a rule for vmap, nor for a loop of varying length.
+    """
+    function = jax.custom_jvp(lambda *given: fast(*given))
+    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return function(*arguments)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from mrhmm_jax.errors import InputError
 
+PathLike = str | os.PathLike[str]
+
 
 def cache_folder(kind: str) -> Path:
     """The folder for one kind of cached file, under MRHMM_CACHE or the user's cache."""

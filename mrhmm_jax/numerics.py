@@ -2,17 +2,19 @@
 
 import functools
 import math
+
+# Up to this many terms, a reduction is written out, so that XLA fuses it with its neighbours.
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
+from numpy.typing import DTypeLike
 
-from mrhmm_jax.compilation import one_kernel
+_UNROLL_LIMIT = 4
 
-# XLA fuses an unrolled reduction with its neighbours; its own is slow over a leading axis.
-_UNROLL_LIMIT = 32
+UNVISITED = 1e-6  # A count of frames below which nothing is estimated.
 
 Terms = Float[Array, "terms *rest"] | Sequence[Float[Array, " *rest"]]
 
@@ -41,21 +43,13 @@ def leading_max(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
     return _fold(jax.lax.max, jnp.max, values, axis)
 
 
-def row_sums(values: Float[Array, "*rows size"]) -> Float[Array, " *rows"]:
-    """XLA sums long rows several times as fast when they are a product with a vector."""
-    size = math.gcd(values.shape[-1], 1024)
-    sums = matmul(values.reshape(-1, size), jnp.ones(size, values.dtype))
-    return sums.reshape(*values.shape[:-1], values.shape[-1] // size).sum(-1)
-
-
 def row_products(
     left: Float[Array, "m size"], right: Float[Array, "n size"]
 ) -> Float[Array, "m n"]:
     """`left @ right.T`. A CPU first copies the right operand, so it is given the smaller."""
-    if len(left) > min(len(right), 32) or len(left) * len(right) < 256:
+    if len(left) >= len(right):
         return matmul(left, right.T)
-    swapped = matmul(right, one_kernel(lambda: left.T))
-    return one_kernel(lambda: swapped.T)
+    return matmul(right, left.T).T
 
 
 def finite_or_zero(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -63,8 +57,20 @@ def finite_or_zero(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     return jnp.where(values == -jnp.inf, 0.0, values)
 
 
+@jax.custom_jvp
+def quotient(top: Array, bottom: Array) -> Array:
+    """`top / bottom`. JAX's own derivative squares the divisor, which may underflow."""
+    return top / bottom
+
+
+@quotient.defjvp
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = quotient(*primals)
+    return result, (tangents[0] - result * tangents[1]) / primals[1]
+
+
 def divide_or_zero(top: Array, bottom: Array) -> Array:
-    return top / jnp.where(bottom == 0, 1.0, bottom)
+    return quotient(top, jnp.where(bottom == 0, 1.0, bottom))
 
 
 def safe_log(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -87,9 +93,20 @@ def log_sum(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
 
 def shares(values: Float[Array, " *shape"], axis: int = 0) -> Float[Array, " *shape"]:
     """Softmax over a short axis; zero where every term is minus infinity."""
+    if values.shape[axis] == 2:
+        return jnp.stack(_two_shares(*jnp.unstack(values, axis=axis)), axis)
     weights = jnp.exp(values - jnp.expand_dims(finite_or_zero(leading_max(values, axis)), axis))
     scale = divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights, axis))
     return weights * jnp.expand_dims(scale, axis)
+
+
+def _two_shares(first: Array, second: Array) -> list[Array]:
+    """One exponential serves both."""
+    leads = first >= second
+    high, low = jnp.where(leads, first, second), jnp.where(leads, second, first)
+    ratio = jnp.exp(low - finite_or_zero(high))
+    larger = jnp.where(high == -jnp.inf, 0.0, 1 / (1 + ratio))
+    return [jnp.where(own, larger, larger * ratio) for own in (leads, ~leads)]
 
 
 def log_normalise(values: Float[Array, "terms *rest"]) -> Float[Array, "terms *rest"]:
@@ -103,7 +120,7 @@ def log_proportions(
     total = counts.sum(0, keepdims=True)
     # Rounding must not create a structural zero, since EM could never undo it.
     kept = jnp.maximum(divide_or_zero(counts, total), jnp.finfo(counts.dtype).tiny)
-    return jnp.where((total > 0) & (previous > -jnp.inf), jnp.log(kept), previous)
+    return jnp.where((total > UNVISITED) & (previous > -jnp.inf), jnp.log(kept), previous)
 
 
 def pick(values: Float[Array, "*rows size"], places: Int[Array, " *shape"]) -> Array:
@@ -140,21 +157,13 @@ def add_trees(first: Any, second: Any) -> Any:
     return jax.tree.map(jnp.add, first, second)
 
 
-@jax.custom_batching.custom_vmap
-def any_member(flags: Bool[Array, " *shape"]) -> Bool[Array, " *shape"]:
-    """The flags; under vmap, their union over the members.
-
-    A branch or loop that depends on the union stays a branch or loop, where one that depends on
-    each member's own flags would run both sides for all.
-    """
-    return flags
+def largest_term(dtype: DTypeLike) -> float:
+    """The most that a Gaussian's expanded term may be, for each output, before rounding matters."""
+    return 1e5 if jnp.finfo(dtype).bits == 64 else 500
 
 
-@any_member.def_vmap
-def _union(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_member(flags.any(0) if batched[0] else flags), False
-
-
-def branch(flag: Bool[Array, ""], general: Callable[[], Any], shortcut: Callable[[], Any]) -> Any:
-    """Run `general` if the flag is set (for any member, under vmap), else `shortcut`."""
-    return jax.lax.cond(any_member(flag), general, shortcut)
+def take_rows(values: Array, rows: Int[Array, " rows"]) -> Array:
+    """`values[rows]`, where a row beyond the end stands for the last."""
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
+    taken = flat.at[rows].get(mode="clip", wrap_negative_indices=False)
+    return taken.reshape(len(rows), *values.shape[1:])

@@ -1,7 +1,9 @@
 """Run kernels side by side on a CPU, where one recursion keeps only one core busy."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import jax
@@ -11,20 +13,26 @@ from mrhmm_jax.compilation import is_tracing, on_cpu, usable_cores
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_MOST_THREADS = 8  # Each holds one batch's working memory, and dispatches under Python's lock.
+_MOST_THREADS = 8  # Each holds one chunk's working memory, and dispatches under Python's lock.
 
 
-def in_order(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
-    """Like `map`, with one item in flight on each core."""
-    threads = min(usable_cores(), len(items), _MOST_THREADS)
-    if threads > 1 and on_cpu() and not is_tracing():
-        with ThreadPoolExecutor(threads) as pool:
-            # A setting made by a `with` block, such as `jax.enable_x64()`, stays in its thread.
-            if pool.submit(lambda: jax.config.values).result() == jax.config.values:
-                yield from pool.map(lambda item: jax.block_until_ready(function(item)), items)
-                return
-    yield from map(function, items)
+def in_order(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], threads: int | None = None
+) -> Iterator[_Result]:
+    """Like `map`, with one item in flight on each core of a CPU, or in each of `threads`."""
+    threads = threads or (min(usable_cores(), _MOST_THREADS) if on_cpu() else 1)
+    if min(threads, len(items)) < 2 or is_tracing():
+        return map(function, items)
+    # A setting made by a `with` block stays in its thread.
+    precise, device = jax.enable_x64.value, jax.default_device.value
+
+    def finished(item: _Item) -> _Result:
+        with jax.enable_x64(precise), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    return _pool(threads, os.getpid()).map(finished, items)
 
 
-def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    return list(in_order(function, items))
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)

@@ -1,14 +1,18 @@
 """Make, search and rebuild the trees of arrays that models and batches are."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 Kind = TypeVar("Kind")
+
+ARRAYS = jax.Array, np.ndarray, np.generic
 
 
 def as_float(values: ArrayLike | list[Any]) -> Float[Array, "..."]:
@@ -16,6 +20,8 @@ def as_float(values: ArrayLike | list[Any]) -> Float[Array, "..."]:
     dtype = jax.dtypes.canonicalize_dtype(float)
     if isinstance(values, jax.core.Tracer):
         return values.astype(dtype)
+    if isinstance(values, jax.Array) and values.dtype == dtype and not values.weak_type:
+        return values
     return jax.device_put(np.asarray(values, dtype))
 
 
@@ -53,3 +59,71 @@ def map_outermost(kind: type[Kind], change: Callable[[Kind], Any], tree: Any) ->
         tree,
         is_leaf=lambda node: isinstance(node, kind),
     )
+
+
+def form_of(tree: Any) -> tuple[Any, ...]:
+    """Equal for trees that can share a compiled program."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *(
+        (leaf.shape, leaf.dtype) if isinstance(leaf, ARRAYS) else (type(leaf), leaf)
+        for leaf in leaves
+    )
+
+
+def stack(trees: Sequence[Any], shared: Sequence[bool] = ()) -> tuple[Any, tuple[int | None, ...]]:
+    """One tree with a leading axis for the members, and where each leaf has that axis.
+
+    `shared` marks, among the first leaves, those that are the same in all and need no such axis.
+    """
+    first, structure = jax.tree.flatten(trees[0])
+    columns = zip(first, *map(jax.tree.leaves, trees[1:]), strict=True)
+    axes = tuple(
+        0 if isinstance(leaf, ARRAYS) and not (place < len(shared) and shared[place]) else None
+        for place, leaf in enumerate(first)
+    )
+    leaves = [
+        column[0] if axis is None else np.array(column)
+        for column, axis in zip(columns, axes, strict=True)
+    ]
+    return jax.tree.unflatten(structure, leaves), axes
+
+
+def unstack(tree: Any, members: int, shared: Sequence[bool] = ()) -> list[Any]:
+    """The inverse of `stack`, on the host."""
+    leaves, structure = jax.tree.flatten(tree)
+    columns = [
+        [values[member, ...] for values in [np.asarray(leaf)] for member in range(members)]
+        if isinstance(leaf, ARRAYS) and not (place < len(shared) and shared[place])
+        else [leaf] * members
+        for place, leaf in enumerate(leaves)
+    ]
+    return [
+        jax.tree.unflatten(structure, [own[member] for own in columns]) for member in range(members)
+    ]
+
+
+def choose(flag: Bool[Array, ""], new: Any, old: Any) -> Any:
+    """`jnp.where` over two trees of one form."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b) if eqx.is_array(a) else a, new, old)
+
+
+def count_finite(values: ArrayLike) -> int:
+    return int(np.isfinite(values).sum())
+
+
+def on_device(tree: Any) -> Any:
+    """The tree with JAX's arrays in place of NumPy's, on the default device."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def is_away(leaf: Any) -> bool:
+        return isinstance(leaf, ARRAYS[1:]) or getattr(leaf, "committed", False)
+
+    away = {id(leaf): np.asarray(leaf) for leaf in leaves if is_away(leaf)}
+    placed = dict(zip(away, jax.device_put(list(away.values())), strict=True))
+    return jax.tree.unflatten(structure, [placed.get(id(leaf), leaf) for leaf in leaves])
+
+
+def normalised(log_weights: ArrayLike) -> np.ndarray:
+    """Probabilities over the last axis, which add up to one in float64."""
+    logs = np.asarray(log_weights, np.float64)
+    return np.exp(logs - np.logaddexp.reduce(logs, -1, keepdims=True))

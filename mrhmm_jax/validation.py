@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from mrhmm_jax.core.checks import check_columns, check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
@@ -19,33 +20,11 @@ def check_is_data(data: object) -> None:
         )
 
 
-def check_is_model(model: object) -> None:
-    if not isinstance(model, HMM):
-        hint = "; pass its `.model`" if hasattr(model, "model") else ""
-        raise InputError(f"the model must be an HMM, not a {type(model).__name__}{hint}")
-
-
-def check_key(key: object) -> None:
-    if isinstance(key, jax.Array):
-        is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if key.ndim == 0 if is_typed else (key.ndim == 1 and key.dtype == np.uint32):
-            return
-    raise InputError("the key must be one JAX random key, such as jax.random.key(0)")
-
-
 def check_data(model: HMM, data: Sequences) -> None:
     check_is_model(model)
     check_is_data(data)
     needs = model.needs()
-    dim, aux = model.output_units.scale.shape[-1], model.aux_units.scale.shape[-1]
-    if data.all_outputs.shape[1] != dim:
-        raise InputError(
-            f"the model has {dim} output columns, but the data have {data.all_outputs.shape[1]}"
-        )
-    if needs.columns and data.all_aux.shape[1] != aux:
-        raise InputError(
-            f"the model has {aux} aux columns, but the data have {data.all_aux.shape[1]}"
-        )
+    check_columns(model, dim := data.all_outputs.shape[1], data.all_aux.shape[1])
     if needs.complete_outputs and data.output_gaps.any():
         row = np.isnan(data.all_outputs).any(1).argmax()
         raise InputError(

@@ -12,6 +12,7 @@ from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.errors import InputError
 
 Scores = Float[Array, "frames states *modes"]
+Moment = Float[Array, "frames states modes dim"]
 Posteriors = Float[Array, "frames states *modes"]
 
 
@@ -34,6 +35,10 @@ class Emission(Part):
     ) -> Frames:
         """One frame with its outputs drawn, and any aux columns that this emission models."""
         raise InputError(f"{type(self).__name__} does not define `sample`")
+
+    def moments(self, frames: Frames) -> tuple[Moment, Moment] | None:
+        """The mean and variance of each frame's outputs, which make forecasts exact."""
+        return None
 
     def map_gaussians(self, change: Callable[[Any], Any]) -> "Emission":
         """Apply `change` to each `GaussianMixture` within that describes the outputs."""

@@ -8,7 +8,6 @@ import jax
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.core.parts import roles
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.validation import check_is_model
 
 
 def frozen_leaves(model: HMM, frozen: Any) -> HMM:
@@ -17,7 +16,6 @@ def frozen_leaves(model: HMM, frozen: Any) -> HMM:
     `frozen` is None, an equinox filter (a prefix of the model with booleans or predicates as
     leaves), or a function that picks parts from a model, as for `equinox.tree_at`.
     """
-    check_is_model(model)
     nothing = jax.tree.map(lambda _: False, model)
     if frozen is None:
         return nothing

@@ -1,34 +1,39 @@
-"""A hidden Markov model: initial probabilities, transitions and an emission."""
+"""A hidden Markov model, and a chunk's way through it: frames, weights, counts, statistics."""
 
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrhmm_jax.core.emission import Emission, as_scores, by_mode
 from mrhmm_jax.core.modes import Modes
 from mrhmm_jax.core.parts import Part, setting
 from mrhmm_jax.core.transitions import Transitions
-from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.data.layouts import Lanes, Networks, Totals
 from mrhmm_jax.data.units import Units
-from mrhmm_jax.inference.networks import Weights
+from mrhmm_jax.inference.lanes import Lanes
+from mrhmm_jax.inference.layouts import Route, Totals, log_totals
+from mrhmm_jax.inference.networks import Networks
 from mrhmm_jax.inference.semirings import Semiring
-from mrhmm_jax.numerics import log_normalise, log_proportions, matmul, pick, row_sums
-from mrhmm_jax.pytrees import replace
+from mrhmm_jax.inference.trellis import Weights
+from mrhmm_jax.numerics import leading_sum, log_normalise, log_proportions
+from mrhmm_jax.pytrees import count_finite, replace
 
 
 class Statistics(NamedTuple):
-    """What an E-step gathers. It adds over batches, devices and hosts."""
+    """What an E-step gathers. It adds over chunks, devices and hosts.
+
+    `gradient` is that of the log-likelihood, in the parameters that have no closed-form update.
+    """
 
     occupancy: Float[Array, " states"]
     initial: Float[Array, " states"]
     transitions: Any
     emission: Any
     modes: Any
+    gradient: Any = None
 
 
 class HMM(Part):
@@ -46,80 +51,88 @@ class HMM(Part):
     def states(self) -> int:
         return self.log_initial.shape[-1]
 
-    def frames(self, batch: Batch) -> Frames:
-        needs, layout = self.needs(), batch.layout
-        outputs = self.output_units.standardise(batch.outputs)
-        uses_aux = bool(needs.columns)
-        aux = self.aux_units.standardise(batch.aux) if uses_aux else outputs[:0]
+    def frames(self, chunk: Chunk, optimistic: bool = False) -> Frames:
+        """With `optimistic`, only the fast routes are compiled. Totals are NaN if those fail."""
+        needs, layout = self.needs(), chunk.layout
+        output_units, aux_units = jax.lax.stop_gradient((self.output_units, self.aux_units))
+        outputs, uses_aux = output_units.standardise(chunk.outputs), bool(needs.columns)
+        aux = aux_units.standardise(chunk.aux) if uses_aux else outputs[:0]
         earlier = {
-            lag: jnp.where((batch.position >= lag)[None], layout.rolled(outputs, lag), 0.0).T
+            lag: jnp.where((chunk.position >= lag)[None], layout.rolled(outputs, lag), 0.0).T
             for lag in needs.lags
         }
         wanted = layout.wanted if isinstance(layout, Networks) else None
-        gaps = batch.output_gaps, batch.aux_gaps and uses_aux
-        return Frames(outputs.T, aux.T, batch.position, earlier, wanted, *gaps, batch.expandable)
+        gaps = bool(chunk.output_gaps), bool(chunk.aux_gaps) and uses_aux
+        return Frames(outputs.T, aux.T, chunk.position, earlier, wanted, *gaps, optimistic)
 
-    def weights(self, batch: Batch, frames: Frames, *, ending: bool = True) -> Weights:
-        """`ending=False` leaves out the final weights, for a sequence that may go on."""
-        scores = by_mode(self.emission.scores(frames))
-        if not isinstance(batch.layout, Networks):
-            edges = jnp.where(
-                batch.position[None] == 0, log_normalise(self.log_initial)[:, None], 0.0
-            )
-            if ending:
-                edges += jnp.where(batch.is_last[None], self.log_final[:, None], 0.0)
-            scores += edges[:, None]
-        if batch.known is not None:
-            matches = batch.known[None] == jnp.arange(self.states, dtype=batch.known.dtype)[:, None]
-            scores = jnp.where((matches | (batch.known[None] < 0))[:, None], scores, -jnp.inf)
-        if batch.allowed is not None:
-            scores = jnp.where(batch.allowed[:, None], scores, -jnp.inf)
-        switches = None
+    def weights(self, chunk: Chunk, frames: Frames) -> Weights:
+        scores, switches = by_mode(self.emission.scores(frames)), None
         if self.modes is not None:
             scores, switches = scores + self.modes.scores(frames)[None], self.modes.switches()
-        if not isinstance(batch.layout, Networks):
-            scores = jnp.where(batch.position[None, None] >= 0, scores, 0.0)
-        return Weights(scores, self.transitions.exits(frames), switches)
+        return Weights(self.confined(chunk, scores), self.transitions.exits(frames), switches)
 
-    def totals(self, batch: Batch, weights: Weights, semiring: Semiring) -> Totals:
+    def confined(
+        self, chunk: Chunk, scores: Float[Array, "states modes frames"]
+    ) -> Float[Array, "states modes frames"]:
+        """The scores, with the weights of starting and ending, and only the states allowed."""
+        if chunk.known is not None:
+            matches = chunk.known[None] == jnp.arange(self.states, dtype=chunk.known.dtype)[:, None]
+            scores = jnp.where((matches | (chunk.known[None] < 0))[:, None], scores, -jnp.inf)
+        if chunk.allowed is not None:
+            scores = jnp.where(chunk.allowed[:, None], scores, -jnp.inf)
+        if isinstance(chunk.layout, Networks):  # A graph has its own ends.
+            return scores
+        # Nothing normalises the final weights, so a gradient would raise them without end.
+        initial, final = log_normalise(self.log_initial), jax.lax.stop_gradient(self.log_final)
+        edges = jnp.where(chunk.position[None] == 0, initial[:, None], 0.0)
+        edges += jnp.where(chunk.is_last[None], final[:, None], 0.0)
+        return jnp.where(chunk.position[None, None] >= 0, scores + edges[:, None], 0.0)
+
+    def totals(self, chunk: Chunk, frames: Frames, semiring: Semiring) -> Totals:
         """The log weight of the sequence in each slot, in standard units."""
-        return batch.layout.totals(self.transitions.topology, *weights, semiring)
+        route = Route(self.transitions.topology, semiring, frames.expandable)
+        return self.vouched(frames, log_totals(self.weights(chunk, frames), chunk.layout, route))
 
-    def log_jacobians(self, batch: Batch) -> Totals:
+    def counts(
+        self, chunk: Chunk, frames: Frames, semiring: Semiring, weights: Weights | None = None
+    ) -> tuple[Totals, Weights]:
+        """The totals, and the expected use of each weight: the model's own, or those given."""
+        route = Route(self.transitions.topology, semiring, frames.expandable)
+        weights = self.weights(chunk, frames) if weights is None else weights
+        totals, counts = chunk.layout.counts(weights, route, chunk.importance)
+        return self.vouched(frames, totals), counts
+
+    def vouched(self, frames: Frames, values: Array) -> Array:
+        """The values, or NaN if they came by a fast route that is not exact for this model."""
+        exact = self.fast_route_is_exact() if frames.expandable else True
+        return values if exact is True else jnp.where(exact, values, jnp.nan)
+
+    def log_jacobians(self, chunk: Chunk) -> Totals:
         """What turns `totals` into the user's units."""
-        dim = len(self.output_units)
-        change = matmul(batch.observed[:, :dim], jnp.log(self.output_units.scale))
-        for column in self.needs().modelled_columns:
-            change += batch.observed[:, dim + column] * jnp.log(self.aux_units.scale[column])
+        dim, drawn = len(self.output_units), self.needs().modelled_columns
+        scales = jax.lax.stop_gradient((self.output_units.scale, self.aux_units.scale))
+        change = (chunk.observed[:, :dim] * jnp.log(scales[0])[None]).sum(1)
+        for column in drawn:
+            change += chunk.observed[:, dim + column] * jnp.log(scales[1][column])
         return -change
 
-    def counts(self, batch: Batch, frames: Frames, semiring: Semiring) -> tuple[Totals, Weights]:
-        """The totals, and the expected use of each weight, scaled by each sequence's importance."""
-        weights = self.weights(batch, frames)
-        totals, pull_back = jax.vjp(lambda given: self.totals(batch, given, semiring), weights)
-        return totals, pull_back(batch.importance)[0]
-
-    def expect(self, batch: Batch, semiring: Semiring) -> tuple[Totals, Statistics]:
-        """The E-step on one batch."""
-        frames = self.frames(batch)
-        totals, counts = self.counts(batch, frames, semiring)
-        posteriors, modes = counts.scores.sum(1), None
+    def statistics(self, chunk: Chunk, frames: Frames, counts: Weights) -> Statistics:
+        posteriors, modes = leading_sum(counts.scores, 1), None
         emitted = posteriors.T
         if self.modes is not None:
             assert counts.switches is not None
             modes = self.modes.statistics(frames, counts.scores.sum(0), counts.switches)
             if jax.eval_shape(lambda: self.emission.scores(frames)).ndim == 3:
                 emitted = as_scores(counts.scores)
-        occupancy = row_sums(posteriors)
-        if isinstance(batch.layout, Lanes):
-            firsts = pick(posteriors, batch.layout.first)
-            initial = row_sums(jnp.where(batch.importance[None] == 0, 0.0, firsts))
-        else:
-            # A graph has its own initial weights, and says nothing about the model's.
-            initial = jnp.zeros_like(occupancy)
+        occupancy = posteriors.sum(1)
+        # A graph has its own initial weights, and says nothing about the model's.
+        initial = jnp.zeros_like(occupancy)
+        if isinstance(chunk.layout, Lanes):
+            initial = (posteriors[:, chunk.layout.first] * chunk.importance[None]).sum(1)
         arcs = self.transitions.statistics(frames, counts.exits)
-        emission = self.emission.statistics(frames, emitted)
-        return totals, Statistics(occupancy, initial, arcs, emission, modes)
+        return Statistics(
+            occupancy, initial, arcs, self.emission.statistics(frames, emitted), modes
+        )
 
     def update(self, statistics: Statistics, frozen: Self) -> Self:
         modes = self.modes
@@ -138,5 +151,9 @@ class HMM(Part):
         return self.emission.notes(statistics.emission)
 
     def parameter_count(self) -> int:
-        initial = int(np.isfinite(self.log_initial).sum()) - 1
+        initial = count_finite(self.log_initial) - 1
         return initial + sum(child.parameter_count() for child in self.children())
+
+    def redrawn(self, key: PRNGKeyArray) -> Self:
+        uniform = log_normalise(jnp.where(self.log_initial > -jnp.inf, 0.0, self.log_initial))
+        return replace(super().redrawn(key), log_initial=uniform)

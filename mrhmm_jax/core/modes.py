@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.parts import Needs, Part
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.inference.steps import Switches
+from mrhmm_jax.inference.trellis import Switches
 
 
 class Modes(Part):

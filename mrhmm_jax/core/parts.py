@@ -1,16 +1,29 @@
 """What emissions, transitions and whole models have in common."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, Literal, Self, dataclass_transform
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from mrhmm_jax.pytrees import ARRAYS, count_finite, outermost
+
+_JITTER = 0.1
 
 Role = Literal["setting", "closed form", "gradient"]
+
+
+_PLAIN = int, str, type(None), *ARRAYS
+
+
+@functools.cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
 
 
 def setting(**options: Any) -> Any:
@@ -34,6 +47,8 @@ class Needs:
     complete_outputs: str = ""  # Why it cannot accept NaN in the outputs, if it cannot.
     not_a_density: str = ""  # Why its scores do not integrate to one, if they do not.
     turns: int = 1  # The E-steps in one iteration, if its parameters are updated in turn.
+    # Output columns to be shown as given, not in standard units; True for all.
+    given_outputs: frozenset[int] | bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
@@ -44,7 +59,16 @@ class Needs:
             self.complete_outputs or other.complete_outputs,
             self.not_a_density or other.not_a_density,
             max(self.turns, other.turns),
+            _either(self.given_outputs, other.given_outputs),
         )
+
+
+def _either(first: Any, second: Any) -> Any:
+    return (
+        True
+        if True in (first, second)
+        else (first | second if first and second else first or second)
+    )
 
 
 # This tells type checkers that `= setting()` declares a field, and gives it no default.
@@ -53,9 +77,12 @@ class Part(eqx.Module):
     """A piece of a model. Its parameters are unconstrained, so any optimiser may move them."""
 
     def children(self) -> Iterator["Part"]:
-        values = [getattr(self, field.name) for field in dataclasses.fields(self)]
-        leaves = jax.tree.leaves(values, is_leaf=lambda value: isinstance(value, Part))
-        return (leaf for leaf in leaves if isinstance(leaf, Part))
+        values = object.__getattribute__(self, "__dict__")  # equinox's own lookup is slow.
+        for name in _field_names(type(self)):
+            if isinstance(value := values[name], Part):
+                yield value
+            elif not isinstance(value, _PLAIN):
+                yield from outermost(Part, value)
 
     def needs(self) -> Needs:
         needs = Needs()
@@ -76,10 +103,35 @@ class Part(eqx.Module):
 
     def constrained(self) -> Self:
         """This part with its floors restored after a gradient step."""
-        if not (children := list(self.children())):
-            return self
-        restored = [child.constrained() for child in children]
-        return eqx.tree_at(lambda part: list(part.children()), self, restored)
+        return self._with_children([child.constrained() for child in self.children()])
+
+    def redrawn(self, key: PRNGKeyArray) -> Self:
+        """This part moved at random, for `restart`. By default, what takes gradient steps moves."""
+        leaves, structure = jax.tree.flatten(self, is_leaf=self._is_child)
+        own = roles(self)
+        kinds = jax.tree.leaves(own, is_leaf=own._is_child)
+
+        def moved(leaf: Any, role: Any, key: PRNGKeyArray) -> Any:
+            if isinstance(leaf, Part):
+                return leaf if set(jax.tree.leaves(role)) <= {"setting"} else leaf.redrawn(key)
+            if role != "gradient":
+                return leaf
+            return leaf + _JITTER * jax.random.normal(key, leaf.shape, leaf.dtype)
+
+        return jax.tree.unflatten(
+            structure, map(moved, leaves, kinds, jax.random.split(key, len(leaves)))
+        )
+
+    def fast_route_is_exact(self) -> Bool[Array, ""] | bool:
+        """Whether its scores may be trusted on frames that are marked `expandable`."""
+        exact = (child.fast_route_is_exact() for child in self.children())
+        return functools.reduce(operator.and_, exact, True)
+
+    def _is_child(self, node: Any) -> bool:
+        return node is not self and isinstance(node, Part)
+
+    def _with_children(self, children: list["Part"]) -> Self:
+        return eqx.tree_at(lambda part: list(part.children()), self, children) if children else self
 
     def notes(self, statistics: Any) -> list[str]:
         """What the user should know about the last M-step, such as a floor that binds."""
@@ -91,7 +143,7 @@ class Part(eqx.Module):
         leaves = jax.tree.leaves(
             own, is_leaf=lambda leaf: leaf is not own and isinstance(leaf, Part)
         )
-        count = sum(int(np.isfinite(leaf).sum()) for leaf in leaves if not isinstance(leaf, Part))
+        count = sum(count_finite(leaf) for leaf in leaves if not isinstance(leaf, Part))
         return count + sum(child.parameter_count() for child in self.children())
 
 

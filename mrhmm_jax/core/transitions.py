@@ -1,19 +1,21 @@
 """The extension point for a new way of weighting arcs."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from mrhmm_jax.core.parts import Part
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.inference.topologies import Topology
+from mrhmm_jax.inference.trellis import Exits
 
 
 class Transitions(Part):
     """Without `statistics` and `update`, EM trains a subclass by gradient steps."""
+
+    reads_outputs: ClassVar[bool] = True  # If not, the states of a forecast are exact.
 
     @property
     @abc.abstractmethod

@@ -13,8 +13,8 @@ class Frames(eqx.Module):
 
     `position` counts from the start of each frame's sequence. `earlier[lag]` holds the outputs
     `lag` frames back, and zeros where `position < lag`. `wanted` is a hint: for each run of
-    frames of equal length, the only states whose scores will be read. So is `expandable`: no
-    Gaussian of the model is too tight for the fast route, so the other need not be compiled.
+    frames of equal length, the only states whose scores will be read. With `expandable`, only
+    the fast route of a Gaussian is compiled, and the caller checks `fast_route_is_exact`.
     """
 
     outputs: Float[Array, "frames dim"]

@@ -1,4 +1,4 @@
-"""Join the graphs of sequences of like length into batches of one shape."""
+"""Join the graphs of sequences of like length into chunks of one shape."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,19 +11,18 @@ from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.data.lane_packing import FRAMES_PER_SLOT, Lengths, Plan, padded, round_up
-from mrhmm_jax.data.layouts import Networks
 from mrhmm_jax.inference.links import Joins, Links
-from mrhmm_jax.inference.networks import Network
+from mrhmm_jax.inference.networks import Network, Networks
 from mrhmm_jax.inference.topologies import invert_lists
-from mrhmm_jax.inference.windows import CHUNK
+from mrhmm_jax.inference.windows import WINDOW
 
-BATCH_FRAMES = 4096
+CHUNK_FRAMES = 4096
 USUAL_NODES_PER_FRAME = 0.35
 TILE_FRAMES = 128
 
 
 class _Room(NamedTuple):
-    """What a sequence takes up in a batch, or what a batch holds."""
+    """What a sequence takes up in a chunk, or what a chunk holds."""
 
     frames: int
     slots: int
@@ -54,7 +53,7 @@ def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
     widths = _Widths(*(round_up(width.max()) for width in widest))
     room = _room(lengths, sizes, pairs, hubs)
     # Windows read beyond the last frame, and absent links name the last node.
-    limits = room._replace(frames=room.frames - CHUNK, nodes=room.nodes - 1)
+    limits = room._replace(frames=room.frames - WINDOW, nodes=room.nodes - 1)
     order = np.argsort(lengths, kind="stable")
     used = np.cumsum(np.stack([lengths, np.ones_like(lengths), sizes, pairs, hubs])[:, order], 1)
     steps = round_up(lengths.max(), 2, least=256)
@@ -75,10 +74,10 @@ def plan_networks(lengths: Lengths, graphs: Sequence[Graph]) -> list[Plan]:
 def _room(lengths: Lengths, sizes: Lengths, *junctions: Lengths) -> _Room:
     # The ladder is coarse, so that faster speakers or another fold still fit the same shape.
     rung = max(round(math.log(sizes.sum() / lengths.sum() / USUAL_NODES_PER_FRAME, 8)), -1)
-    # With more nodes than usual, a chunk of steps would no longer fit in cache.
-    frames = min(BATCH_FRAMES / 8 ** max(rung, 0), lengths.sum() + CHUNK)
-    frames = round_up(max(frames, lengths.max() + CHUNK), least=8 * TILE_FRAMES)
-    nodes = round_up(min(frames, BATCH_FRAMES) * USUAL_NODES_PER_FRAME * 8**rung, 2, least=256)
+    # With more nodes than usual, a window of steps would no longer fit in cache.
+    frames = min(CHUNK_FRAMES / 8 ** max(rung, 0), lengths.sum() + WINDOW)
+    frames = round_up(max(frames, lengths.max() + WINDOW), least=8 * TILE_FRAMES)
+    nodes = round_up(min(frames, CHUNK_FRAMES) * USUAL_NODES_PER_FRAME * 8**rung, 2, least=256)
     nodes = nodes if sizes.max() < nodes else round_up(sizes.max() + 1, 2)
     needed = [max(nodes * counts.sum() / sizes.sum(), counts.max()) for counts in junctions]
     tiers = [round_up(count, least=32) if count else 0 for count in needed]

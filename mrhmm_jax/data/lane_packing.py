@@ -1,4 +1,4 @@
-"""Arrange ragged sequences into batches of few shapes, since each shape costs a compilation."""
+"""Arrange ragged sequences into chunks of few shapes, since each shape costs a compilation."""
 
 import bisect
 from typing import NamedTuple
@@ -6,20 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from mrhmm_jax.data.layouts import Lanes, Layout
 from mrhmm_jax.inference.blocks import MIN_STEPS, block_count
+from mrhmm_jax.inference.lanes import Lanes
+from mrhmm_jax.inference.layouts import Layout
 
-BATCH_FRAMES = 16384
+CHUNK_FRAMES = 16384
 MOST_FRAMES = 131072
 MIN_LANES = 8
-FAST_LANES = 64  # LLVM unrolls a loop over fewer lanes, and then fails to vectorise it.
+FAST_LANES = 32  # With fewer, the fixed cost of each step shows.
 FRAMES_PER_SLOT = 16
 
 Lengths = Int[np.ndarray, " sequences"]
 
 
 class Plan(NamedTuple):
-    """One batch: its layout, its sequences, and the place of the first frame of each."""
+    """One chunk: its layout, its sequences, and the place of the first frame of each."""
 
     layout: Layout
     members: Int[np.ndarray, " members"]
@@ -41,7 +42,7 @@ def padded(values: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.nd
     return whole
 
 
-def plan_lanes(lengths: Lengths) -> list[Plan]:
+def plan_lanes(lengths: Lengths, snug: bool = False) -> list[Plan]:
     order = np.argsort(-lengths, kind="stable")
     long, short = np.split(order, [np.count_nonzero(lengths >= MIN_STEPS)])
     plans = []
@@ -49,7 +50,9 @@ def plan_lanes(lengths: Lengths) -> list[Plan]:
     while len(long) and lengths[long].sum() < MIN_LANES * lengths[long[0]]:
         plans.append(_plan_single(long[0], lengths[long[0]]))
         long = long[1:]
-    return plans + [plan for group in (long, short) if len(group) for plan in _fill(group, lengths)]
+    snug = snug or lengths.sum() > CHUNK_FRAMES
+    groups = [group for group in (long, short) if len(group)]
+    return plans + [plan for group in groups for plan in _fill(group, lengths, snug)]
 
 
 def _plan_single(member: int, length: int) -> Plan:
@@ -63,9 +66,10 @@ def _plan_single(member: int, length: int) -> Plan:
     return Plan(layout, np.array([member]), starts, frames, 1)
 
 
-def _fill(members: Int[np.ndarray, " members"], lengths: Lengths) -> list[Plan]:
+def _fill(members: Int[np.ndarray, " members"], lengths: Lengths, snug: bool) -> list[Plan]:
     """Best-fit packing, longest first."""
-    steps = round_up(lengths[members[0]], least=128)
+    longest = lengths[members[0]]
+    steps = round_up(longest, 8, FRAMES_PER_SLOT) if snug else round_up(longest, least=128)
     sizes = np.maximum(lengths[members], FRAMES_PER_SLOT).tolist()
     rooms: list[tuple[int, int]] = []
     placed, opened = [], 0
@@ -78,19 +82,28 @@ def _fill(members: Int[np.ndarray, " members"], lengths: Lengths) -> list[Plan]:
         placed.append((lane, steps - room))
         if room - size >= sizes[-1]:
             bisect.insort(rooms, (room - size, lane))
-    lanes = max(BATCH_FRAMES // steps, min(FAST_LANES, MOST_FRAMES // steps))
-    lanes = max(min(lanes, round_up(opened)), MIN_LANES)
-    lanes = lanes if opened > 1 else 1
+    lanes = lane_count(steps, opened, snug)
     lane_of, step_of = np.array(placed).T
-    plans, slots = [], steps * lanes // FRAMES_PER_SLOT
-    by_batch = np.argsort(lane_of // lanes, kind="stable")
-    for chosen in np.split(by_batch, np.cumsum(np.bincount(lane_of // lanes))[:-1]):
-        step, lane_in_batch = step_of[chosen], lane_of[chosen] % lanes
+    fullest = int(np.bincount(lane_of // lanes).max())
+    plans, slots = [], round_up(fullest) if snug else steps * lanes // FRAMES_PER_SLOT
+    by_chunk = np.argsort(lane_of // lanes, kind="stable")
+    for chosen in np.split(by_chunk, np.cumsum(np.bincount(lane_of // lanes))[:-1]):
+        step, lane_in_chunk = step_of[chosen], lane_of[chosen] % lanes
         restarts = np.zeros((steps, lanes), bool)
-        restarts[step, lane_in_batch] = True
+        restarts[step, lane_in_chunk] = True
         last_step = step + lengths[members[chosen]] - 1
-        last = padded(last_step, (slots,)), padded(lane_in_batch, (slots,))
-        starts = step * lanes + lane_in_batch
+        last = padded(last_step, (slots,)), padded(lane_in_chunk, (slots,))
+        starts = step * lanes + lane_in_chunk
         layout = Lanes(restarts, padded(starts, (slots,)), last)  # type: ignore[arg-type]
         plans.append(Plan(layout, members[chosen], starts, steps * lanes, slots))
     return plans
+
+
+def lane_count(steps: int, needed: int, snug: bool) -> int:
+    most = max(CHUNK_FRAMES // steps, min(FAST_LANES, MOST_FRAMES // steps), MIN_LANES)
+    if not snug:
+        return 1 if needed == 1 else max(min(most, round_up(needed)), MIN_LANES)
+    # An even number of chunks keeps two cores busy to the end.
+    chunks = 1 if needed <= most else 2 * -(-needed // (2 * most))
+    lanes = -(-needed // chunks)
+    return lanes if lanes <= 2 * MIN_LANES else -(-lanes // MIN_LANES) * MIN_LANES

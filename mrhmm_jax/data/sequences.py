@@ -1,24 +1,32 @@
-"""Sequences of any lengths, held on the host and packed into batches on first use."""
+"""Sequences of any lengths, held on the host and packed into chunks on first use."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from mrhmm_jax.data.batches import Batch, Packed
+from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.graph_packing import plan_networks
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.data.lane_packing import Plan, plan_lanes
+from mrhmm_jax.data.lane_packing import Plan, padded, plan_lanes
 from mrhmm_jax.data.units import Columns, column_moments, split_float
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.pytrees import as_float
 
 # Beyond this many standard deviations from zero, a cast to float32 costs visible precision.
 _FAR_FROM_ZERO = 30
+
+
+class Packed(NamedTuple):
+    """A chunk, the sequence in each used slot, and the row of the data in each place (or -1)."""
+
+    chunk: Chunk
+    members: Int[np.ndarray, " members"]
+    rows: Int[np.ndarray, " frames"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -102,25 +110,26 @@ class Sequences:
         """The same frames, each sequence confined to its own graph."""
         return dataclasses.replace(self, graphs=tuple(graphs))
 
-    def packed(self) -> list[Packed]:
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        if dtype not in self._packed:
+    def packed(self, *, snug: bool = False) -> list[Packed]:
+        """Small data get roomy chunks, to share a compilation with others, unless `snug`."""
+        kind = jax.dtypes.canonicalize_dtype(float), snug and self.graphs is None
+        if kind not in self._packed:
             if self.graphs is None:
-                plans = plan_lanes(self.lengths)
+                plans = plan_lanes(self.lengths, snug)
             else:
                 plans = plan_networks(self.lengths, self.graphs)
-            # The batches outlive any trace that first asks for them.
+            # The chunks outlive any trace that first asks for them.
             with jax.ensure_compile_time_eval():
-                self._packed[dtype] = [self._pack(plan) for plan in plans]
-        return self._packed[dtype]
+                self._packed[kind] = [self._pack(plan) for plan in plans]
+        return self._packed[kind]
 
     def unpack(self, values: Sequence[Any]) -> list[np.ndarray]:
-        """One array for each sequence, from one for each batch with a row for each place."""
+        """One array for each sequence, from one for each chunk with a row for each place."""
         first = np.asarray(values[0])
         rows = np.zeros((len(self.all_outputs), *first.shape[1:]), first.dtype)
-        for packed, batch_values in zip(self.packed(), values, strict=True):
+        for packed, by_place in zip(self.packed(), values, strict=True):
             used = packed.rows >= 0
-            rows[packed.rows[used]] = np.asarray(batch_values)[used]
+            rows[packed.rows[used]] = np.asarray(by_place)[used]
         return self.split(rows)
 
     def _pack(self, plan: Plan) -> Packed:
@@ -132,6 +141,8 @@ class Sequences:
             np.repeat(self.starts[plan.members], lengths) + within,
             within,
         )
+        sequence = np.zeros(plan.frames, np.int32)
+        sequence[places] = np.repeat(plan.members, lengths)
         is_last = np.zeros(plan.frames, bool)
         is_last[plan.layout.places(plan.starts, lengths - 1)] = True
         gaps = bool(self.output_gaps.any()), bool(self.aux_gaps.any())
@@ -144,19 +155,20 @@ class Sequences:
             observed[: len(lengths)] -= np.add.reduceat(
                 missing, np.cumsum(lengths) - lengths, dtype=int
             )
-        batch = Batch(
+        chunk = Chunk(
             _columns(self.all_outputs, rows, lambda: self.output_moments),
             _columns(self.all_aux, rows, lambda: self.aux_moments),
             position,  # type: ignore[arg-type]
+            sequence,  # type: ignore[arg-type]
             is_last,  # type: ignore[arg-type]
             None if self.known is None else self.known[rows].astype(np.int32),  # type: ignore[arg-type]
             None if self.allowed is None else self.allowed[rows].T,  # type: ignore[arg-type]
-            (np.arange(plan.slots) < len(lengths)).astype(float),  # type: ignore[arg-type]
+            padded(plan.members, (plan.slots,), -1),  # type: ignore[arg-type]
             observed,  # type: ignore[arg-type]
             plan.layout,
             *gaps,
         )
-        return Packed(jax.device_put(batch), plan.members, rows)
+        return Packed(jax.device_put(chunk), plan.members, rows)
 
 
 def positions(lengths: Int[np.ndarray, " sequences"]) -> Int[np.ndarray, " frames"]:

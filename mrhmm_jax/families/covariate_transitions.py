@@ -9,24 +9,24 @@ so a share log(1 + R) / R of that step is safe.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.core.parts import Needs, setting
 from mrhmm_jax.core.transitions import Transitions
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_number
 from mrhmm_jax.families.aux_columns import chosen_columns, reading_aux
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
-from mrhmm_jax.gaussian.factorising import each_matrix
+from mrhmm_jax.gaussian.factorising import solve_normal
 from mrhmm_jax.inference.topologies import Topology
+from mrhmm_jax.inference.trellis import Exits
 from mrhmm_jax.numerics import einsum, log_normalise
 from mrhmm_jax.pytrees import as_float, replace
 from mrhmm_jax.validation import check_data
@@ -52,6 +52,7 @@ class CovariateTransitions(Transitions):
     slopes: Float[Array, "exits states modes columns"]
     ridge: Float[Array, ""] = setting()
     columns: tuple[int, ...] = eqx.field(static=True)
+    reads_outputs: ClassVar[bool] = False
 
     @property
     def topology(self) -> Topology:
@@ -88,13 +89,16 @@ class CovariateTransitions(Transitions):
         curvature = jnp.where(free[..., None] & free[..., None, :], curvature, 0.0)
         damping = _DAMPING * jnp.trace(curvature, axis1=-2, axis2=-1) + _DAMPING**2
         system = curvature + damping[..., None, None] * identity
-        step = each_matrix(jnp.linalg.solve, system, gradient[..., None])[..., 0]
+        step = solve_normal(system, gradient[..., None, :], 0.0)[..., 0, :]
         largest_input = (statistics.reach + 1) ** (1 / _POWER)
-        apart = 2 * jnp.linalg.norm(step, axis=-1).max(0) * largest_input + _DAMPING
+        apart = 2 * jnp.sqrt((step**2).sum(-1).max(0) + _DAMPING**4) * largest_input + _DAMPING
         visited = statistics.curvature[..., 0, 0].sum(0) > 0
         step *= jnp.where(visited, jnp.log1p(apart) / apart, 0.0)[None, ..., None]
         base = replace(self.base, log_weights=weights + step[..., 0])
         return replace(self, base=base, slopes=self.slopes + step[..., 1:])
+
+    def redrawn(self, key: PRNGKeyArray) -> Self:
+        return replace(self, base=self.base.redrawn(key), slopes=jnp.zeros_like(self.slopes))
 
     def log_prior(self) -> Float[Array, ""]:
         return self.base.log_prior() - 0.5 * self.ridge * (self.slopes**2).sum()

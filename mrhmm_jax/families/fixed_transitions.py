@@ -1,17 +1,18 @@
 """Arc probabilities that do not depend on the frames."""
 
-from typing import Self
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrhmm_jax.core.parts import setting
 from mrhmm_jax.core.transitions import Transitions
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.inference.topologies import Banded, Dense, Topology
-from mrhmm_jax.numerics import finite_or_zero, log_normalise, log_proportions, sum_to
+from mrhmm_jax.inference.trellis import Exits
+from mrhmm_jax.numerics import UNVISITED, finite_or_zero, log_normalise, log_proportions, sum_to
 from mrhmm_jax.pytrees import as_float, as_log, replace
 
 Table = Float[Array, "exits states modes"]
@@ -26,6 +27,7 @@ class FixedTransitions(Transitions):
     log_weights: Table
     prior: Float[Array, ""] = setting()
     structure: Topology
+    reads_outputs: ClassVar[bool] = False
 
     @classmethod
     def of(
@@ -56,9 +58,17 @@ class FixedTransitions(Transitions):
         return sum_to(counts.sum(-1), self.log_weights.shape)
 
     def update(self, statistics: Table, frozen: Self) -> Self:
-        exists = (self.log_weights > -jnp.inf) & (statistics.sum(0, keepdims=True) > 0)
+        exists = (self.log_weights > -jnp.inf) & (statistics.sum(0, keepdims=True) > UNVISITED)
         counts = jnp.where(exists, statistics + self.prior, 0.0)
         return replace(self, log_weights=log_proportions(counts, self.log_weights))
+
+    def redrawn(self, key: PRNGKeyArray) -> Self:
+        """Equal arcs, but that each state stays a random while longer."""
+        exists = self.log_weights > -jnp.inf
+        stays = self.successors() == jnp.arange(exists.shape[1])[None]
+        odds = 1 + exists.sum(0) * jax.random.uniform(key, (), self.log_weights.dtype, 1, 4)
+        weights = jnp.where(stays[..., None], jnp.log(odds)[None], 0.0)
+        return replace(self, log_weights=log_normalise(jnp.where(exists, weights, -jnp.inf)))
 
     def log_prior(self) -> Float[Array, ""]:
         return self.prior * finite_or_zero(self.usual_exits()).sum()

@@ -25,7 +25,7 @@ from mrhmm_jax.gaussian.components import Moments
 from mrhmm_jax.gaussian.initialise import fit_gaussians, unit_gaussians
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import map_gaussians
-from mrhmm_jax.inference.steps import Switches
+from mrhmm_jax.inference.trellis import Switches
 from mrhmm_jax.numerics import log_proportions
 from mrhmm_jax.pytrees import as_float, map_outermost, outermost, replace
 

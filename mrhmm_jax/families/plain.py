@@ -1,26 +1,30 @@
 """The plain HMM, from which every family starts, and an HMM around an emission of your own."""
 
+from collections.abc import Iterable
 from typing import Any, Literal, Unpack
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
+from mrhmm_jax.core.checks import check_key
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.data.units import Units
-from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
+from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
 from mrhmm_jax.families.aux_columns import chosen_columns
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.gaussian.initialise import (
+    Estimates,
     GaussianOptions,
-    fit_gaussians,
-    scattered,
+    check_options,
+    estimate_gaussians,
+    mixture_of,
     standard_outputs,
 )
-from mrhmm_jax.gaussian.kmeans import cluster, generator
+from mrhmm_jax.gaussian.kmeans import Generators, cluster, drawn_on_host
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import map_gaussians
 from mrhmm_jax.pytrees import as_float, as_log, replace
@@ -28,6 +32,7 @@ from mrhmm_jax.validation import check_data, check_is_data
 
 TopologyName = Literal["ergodic", "left_to_right"]
 
+_CACHED_VALUES = 1 << 16  # Seeds are clustered together while their frames stay in cache.
 _SPLIT_OFFSET = 0.2  # In standard deviations.
 
 
@@ -48,11 +53,25 @@ def plain_hmm(
     """A Gaussian-mixture HMM that reads no aux column."""
     check_is_data(data)
     check_size(data, states, topology, **options)
-    random = generator(key)
-    labels = guess_states(random, data, states, topology)
-    emission = fit_gaussians(random, standard_outputs(data), labels, states, **options)
-    if topology == "ergodic" and states > 1 and data.known is None and data.allowed is None:
-        emission = scattered(random, emission)
+    is_free = topology == "ergodic" and states > 1 and data.known is None and data.allowed is None
+
+    def draw(randoms: Generators) -> Estimates:
+        points, parts = standard_outputs(data), []
+        for first in range(0, len(randoms), width := max(_CACHED_VALUES // points.size, 1)):
+            own = randoms[first : first + width]
+            labels = guess_states(own, points, data, states, topology)
+            found = estimate_gaussians(own, points, labels, states, options)
+            parts.append(found.scattered(own) if is_free else found)
+        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    shape = states, options.get("mixtures", 1), data.all_outputs.shape[1]
+    shapes = (states, 1, shape[1]), shape, shape, shape[2:]
+    if topology == "ergodic" or shape[1] > 1:
+        drawn = drawn_on_host(key, draw, shapes)
+    else:  # Nothing is left to chance.
+        check_key(key)
+        drawn = [rows[0] for rows in draw([np.random.default_rng(0)])]
+    emission = mixture_of(Estimates(*drawn), options)
     return assemble(data, emission, states, topology, transition_prior)
 
 
@@ -64,7 +83,10 @@ def custom_hmm(
     topology: TopologyName = "ergodic",
     transition_prior: float = 0.0,
 ) -> HMM:
-    """An HMM around an emission of your own, which sees the data standardised."""
+    """An HMM around an emission of your own, which sees the data standardised.
+
+    For counts, categories or angles, its `needs` can ask for the outputs as given.
+    """
     check_is_data(data)
     check_size(data, states, topology)
     if not isinstance(emission, Emission):
@@ -72,9 +94,9 @@ def custom_hmm(
     model = assemble(data, emission, states, topology, transition_prior)
     chosen_columns(data, sorted(model.needs().columns))
     check_data(model, data)
-    batch = data.packed()[0].batch
-    shape = eqx.filter_eval_shape(lambda: emission.scores(model.frames(batch))).shape
-    if shape[:2] != (frames := len(batch.position), states):
+    chunk = data.packed()[0].chunk
+    shape = eqx.filter_eval_shape(lambda: emission.scores(model.frames(chunk))).shape
+    if shape[:2] != (frames := len(chunk.position), states):
         raise InputError(
             f"{type(emission).__name__}.scores must give [frames, states], here "
             f"{(frames, states)}, but it gives {shape}"
@@ -118,26 +140,32 @@ def _split(mixture: GaussianMixture, mixtures: int) -> GaussianMixture:
 
 
 def guess_states(
-    random: np.random.Generator, data: Sequences, states: int, topology: TopologyName
-) -> Int[np.ndarray, " frames"]:
+    randoms: Generators,
+    points: Float[np.ndarray, "frames dim"],
+    data: Sequences,
+    states: int,
+    topology: TopologyName,
+) -> Int[np.ndarray, "seeds frames"]:
     """Uniform segments for a left-to-right model, clusters for an ergodic one."""
     if topology == "left_to_right":
-        guess = positions(data.lengths) * states // np.repeat(data.lengths, data.lengths)
+        segments = positions(data.lengths) * states // np.repeat(data.lengths, data.lengths)
+        guesses = np.tile(segments, (len(randoms), 1))
     else:
-        guess = cluster(random, standard_outputs(data), states)
+        guesses = cluster(randoms, points, states)
     known = data.known
     if data.allowed is not None and data.allowed.shape[1] == states:
         known = np.where(data.allowed.sum(1) == 1, data.allowed.argmax(1), -1)
     if known is None:
-        return guess
+        return guesses
     labelled = (known >= 0) & (known < states)
     if topology == "ergodic":
         from scipy.optimize import linear_sum_assignment
 
-        agreement = np.zeros((states, states))
-        np.add.at(agreement, (guess[labelled], known[labelled]), 1)
-        guess = linear_sum_assignment(agreement, maximize=True)[1][guess]
-    return np.where(labelled, known, guess)
+        for guess in guesses:
+            agreement = np.zeros((states, states))
+            np.add.at(agreement, (guess[labelled], known[labelled]), 1)
+            guess[:] = linear_sum_assignment(agreement, maximize=True)[1][guess]
+    return np.where(labelled, known, guesses)
 
 
 def assemble(
@@ -158,18 +186,26 @@ def assemble(
     else:
         matrix = 0.5 * identity + 0.5 / states
         initial, final = np.full(states, 1 / states), np.ones(states)
-    units = Units.of(*data.output_moments), Units.of(*data.aux_moments)
+    units = _output_units(data, emission.needs().given_outputs), Units.of(*data.aux_moments)
     transitions = FixedTransitions.of(matrix, transition_prior)
     return HMM(as_log(initial), transitions, emission, as_log(final), *units)
+
+
+def _output_units(data: Sequences, given: Iterable[int] | bool) -> Units:
+    """Columns that are shown as given get no Jacobian either."""
+    (centre, spread), dim = data.output_moments, data.all_outputs.shape[1]
+    columns = list(range(dim * given) if isinstance(given, bool) else given)
+    for column in set(columns) - set(range(dim)):
+        raise InputError(f"the emission asks for output {column} as given, but there are {dim}")
+    as_given = np.isin(np.arange(dim), columns)
+    return Units.of(np.where(as_given, 0.0, centre), np.where(as_given, 1.0, spread))
 
 
 def check_size(
     data: Sequences, states: int, topology: str, **options: Unpack[GaussianOptions]
 ) -> None:
-    if unknown := sorted(set(options) - set(GaussianOptions.__annotations__)):
-        raise InputError(f"there is no {listed('option', unknown)}")
+    check_options(**options)
     check_count("states", states)
-    check_count("mixtures", options.get("mixtures", 1))
     check_choice("topology", topology, ("ergodic", "left_to_right"))
     components, frames = states * options.get("mixtures", 1), len(data.all_outputs)
     if components > frames:

@@ -30,10 +30,10 @@ from mrhmm_jax.gaussian.components import (
     whitened_residuals,
 )
 from mrhmm_jax.gaussian.covariances import Diagonal
-from mrhmm_jax.gaussian.mixture import UNVISITED, GaussianMixture
+from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.gaussian.wrappers import map_gaussians
-from mrhmm_jax.numerics import einsum
+from mrhmm_jax.numerics import UNVISITED, einsum
 from mrhmm_jax.pytrees import as_float, recast, replace
 from mrhmm_jax.validation import check_data
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mrhmm_jax.gaussian.covariances import Covariance, Scatter
-from mrhmm_jax.numerics import einsum, leading_sum, log_sum, matmul, row_sums, shares
+from mrhmm_jax.numerics import einsum, leading_sum, log_sum, matmul, shares
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -59,7 +59,7 @@ def responsibilities(
         joint = shares(_weighted(log_weights, densities), axis=2) * posteriors[:, :, None]
     else:
         joint = posteriors[:, :, None]
-    return (joint[:, 0], None) if joint.shape[1] == 1 else (leading_sum(joint, 1), row_sums(joint))
+    return (joint[:, 0], None) if joint.shape[1] == 1 else (leading_sum(joint, 1), joint.sum(-1))
 
 
 def log_normalisers(covariance: Covariance) -> Float[Array, "states components"]:

@@ -5,14 +5,16 @@ from functools import partial
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mrhmm_jax.gaussian.factorising import each_matrix
-from mrhmm_jax.numerics import matmul
+from mrhmm_jax.compilation import branch
+from mrhmm_jax.gaussian.factorising import each_matrix, inverse_root, upper_inverse
+from mrhmm_jax.numerics import matmul, safe_log
 from mrhmm_jax.pytrees import as_float
+
+_LEAST_PIVOT = 1e-3  # Of a whitened scatter. Below it, Cholesky's method loses too many digits.
 
 Vectors = Float[Array, "states components dim columns"]
 Scatter = Float[Array, "states components dim *dim"]
@@ -34,6 +36,9 @@ class Covariance(eqx.Module):
 
     @abc.abstractmethod
     def precision_diagonal(self) -> Float[Array, "states components dim"]: ...
+
+    @abc.abstractmethod
+    def variances(self) -> Float[Array, "states components dim"]: ...
 
     @abc.abstractmethod
     def outer(self, left: Vectors, right: Vectors) -> Scatter:
@@ -73,6 +78,9 @@ class Diagonal(Covariance):
     def precision_diagonal(self) -> Float[Array, "states components dim"]:
         return jnp.exp(-2 * self.log_deviations)
 
+    def variances(self) -> Float[Array, "states components dim"]:
+        return jnp.exp(2 * self.log_deviations)
+
     def outer(self, left: Vectors, right: Vectors) -> Scatter:
         return (left * right).sum(-1)
 
@@ -80,7 +88,9 @@ class Diagonal(Covariance):
         return self.precision_diagonal() * variances[None, None]
 
     def matching(self, scatter: Scatter, floor: Scalar) -> "Diagonal":
-        return Diagonal(self.log_deviations + 0.5 * jnp.log(jnp.maximum(scatter, 0))).floored(floor)
+        return Diagonal(self.log_deviations + 0.5 * safe_log(jnp.maximum(scatter, 0))).floored(
+            floor
+        )
 
     def floored(self, floor: Scalar) -> "Diagonal":
         return Diagonal(jnp.maximum(self.log_deviations, 0.5 * jnp.log(floor)))
@@ -112,15 +122,16 @@ class Full(Covariance):
         return matmul(self.whitening(), vectors)
 
     def colour(self, vectors: Vectors) -> Vectors:
-        return each_matrix(
-            partial(jax.lax.linalg.triangular_solve, left_side=True), self.whitening(), vectors
-        )
+        return matmul(upper_inverse(self.whitening()), vectors)
 
     def log_scales(self) -> Float[Array, "states components dim"]:
         return self.log_deviations
 
     def precision_diagonal(self) -> Float[Array, "states components dim"]:
         return (self.whitening() ** 2).sum(-2)
+
+    def variances(self) -> Float[Array, "states components dim"]:
+        return (upper_inverse(self.whitening()) ** 2).sum(-1)
 
     def outer(self, left: Vectors, right: Vectors) -> Scatter:
         return matmul(left, right.mT)
@@ -130,14 +141,32 @@ class Full(Covariance):
         return matmul(whitening * variances[None, None, None], whitening.mT)
 
     def matching(self, scatter: Scatter, floor: Scalar) -> "Full":
+        # With scatter = U U', the new whitening is U^-1 W, which is upper triangular like W.
+        inverse, pivots = inverse_root(scatter[..., ::-1, ::-1], _LEAST_PIVOT)
+        whitening = matmul(inverse[..., ::-1, ::-1], self.whitening())
+        is_clear = (pivots > _LEAST_PIVOT).all(-1) & (floor * (whitening**2).sum((-2, -1)) < 1)
+        is_clear |= ~scatter.any((-2, -1))  # No frame visits it, so the caller keeps the old one.
+
+        def at_floor() -> Array:
+            # Distinct values keep the derivative finite for those that are not wanted.
+            spread = jnp.diag(1 + jnp.arange(scatter.shape[-1], dtype=scatter.dtype))[None, None]
+            keep = is_clear[..., None, None]
+            return jnp.where(
+                keep, whitening, self._floored(jnp.where(keep, spread, scatter), floor)
+            )
+
+        whitening = branch(~is_clear.all(), at_floor, lambda: whitening)
+        diagonal = jnp.diagonal(whitening, axis1=-2, axis2=-1)
+        diagonal = jnp.where(diagonal == 0, 1.0, diagonal)
+        return Full(-jnp.log(jnp.abs(diagonal)), jnp.triu(whitening / diagonal[..., None], 1))
+
+    def _floored(self, scatter: Scatter, floor: Scalar) -> Array:
         # Working on square roots resolves variances that float32 would lose in the matrix itself.
         values, vectors = each_matrix(jnp.linalg.eigh, scatter)
         root = self.colour(vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :])
-        axes, deviations, _ = each_matrix(jnp.linalg.svd, root)
+        axes, deviations, _ = each_matrix(partial(jnp.linalg.svd, full_matrices=False), root)
         deviations = jnp.maximum(deviations, jnp.sqrt(floor))
-        whitening = each_matrix(partial(jnp.linalg.qr, mode="r"), axes.mT / deviations[..., None])
-        diagonal = jnp.diagonal(whitening, axis1=-2, axis2=-1)
-        return Full(-jnp.log(jnp.abs(diagonal)), jnp.triu(whitening / diagonal[..., None], 1))
+        return each_matrix(partial(jnp.linalg.qr, mode="r"), axes.mT / deviations[..., None])
 
     def floored(self, floor: Scalar) -> "Full":
         return Full(jnp.maximum(self.log_deviations, 0.5 * jnp.log(floor)), self.shear)

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from numpy.typing import DTypeLike
 
-from mrhmm_jax.compilation import one_kernel
+from mrhmm_jax.compilation import branch
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.gaussian.components import (
     ByComponent,
@@ -26,17 +25,12 @@ from mrhmm_jax.gaussian.components import (
     responsibilities,
 )
 from mrhmm_jax.gaussian.covariances import Full
-from mrhmm_jax.numerics import branch, matmul, row_products
+from mrhmm_jax.numerics import largest_term, matmul, row_products
 
 
 class Natural(NamedTuple):
     log_weights: LogWeights
     coefficients: Float[Array, "states components products"]
-
-
-def largest_term(dtype: DTypeLike) -> float:
-    """The most that an expanded term may be, for each output, before its rounding matters."""
-    return 1e5 if np.finfo(dtype).bits == 64 else 500
 
 
 def tight_states(components: Components) -> Bool[Array, " states"]:
@@ -86,7 +80,7 @@ def _products(points: Points, count: int) -> Float[Array, "products frames"]:
         return jnp.concatenate([values, points.outputs**2])
     left, right = np.triu_indices(len(values) if is_full else len(points.inputs), m=len(values))
     squared = np.arange(0) if is_full else np.arange(len(points.inputs), len(values))
-    values = one_kernel(lambda: jnp.concatenate(points))
+    values = jnp.concatenate(points)
     return values[np.append(left, squared)] * values[np.append(right, squared)]
 
 

@@ -1,6 +1,6 @@
 """Starting parameters from a guess at the state of each frame."""
 
-from typing import Literal, TypedDict
+from typing import Literal, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,18 +8,17 @@ from jaxtyping import Float, Int
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
-from mrhmm_jax.errors import check_choice, check_count, check_number
+from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
 from mrhmm_jax.gaussian.covariances import Covariance, Diagonal, Full
-from mrhmm_jax.gaussian.kmeans import cluster
-from mrhmm_jax.gaussian.mixture import VARIANCE_FLOOR, GaussianMixture, Priors
+from mrhmm_jax.gaussian.kmeans import Generators, cell_sums, cluster
+from mrhmm_jax.gaussian.mixture import SCATTER, VARIANCE_FLOOR, GaussianMixture, Priors
 from mrhmm_jax.gaussian.wrappers import gaussians
-from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.pytrees import as_float
 
 CovarianceName = Literal["diag", "full"]
 
 # Starting variances lean on this many frames' worth of the pooled variance.
 _STARTING_SHRINKAGE = 2.0
-_SCATTER = 0.4  # In standard deviations.
 
 
 class GaussianOptions(TypedDict, total=False):
@@ -45,58 +44,89 @@ def covariance_of(variances: Float[np.ndarray, "states components dim"], kind: s
     )
 
 
+class Estimates(NamedTuple):
+    """Starting values, for each of several seeds or for one."""
+
+    log_weights: Float[np.ndarray, "*seeds states 1 components"]
+    means: Float[np.ndarray, "*seeds states components dim"]
+    log_deviations: Float[np.ndarray, "*seeds states components dim"]
+    pooled: Float[np.ndarray, "*seeds dim"]
+
+    def scattered(self, randoms: Generators) -> "Estimates":
+        """Means moved at random within their spread, since k-means often has only one answer."""
+        noise = np.array([random.normal(size=self.means.shape[1:]) for random in randoms])
+        return self._replace(means=self.means + SCATTER * np.exp(self.log_deviations) * noise)
+
+
+def check_options(**options: Unpack[GaussianOptions]) -> None:
+    if unknown := sorted(set(options) - set(GaussianOptions.__annotations__)):
+        raise InputError(f"there is no {listed('option', unknown)}")
+    check_count("mixtures", options.get("mixtures", 1))
+    check_choice("covariance", options.get("covariance", "diag"), ("diag", "full"))
+    check_number("variance_floor", options.get("variance_floor", VARIANCE_FLOOR), above=0)
+    check_number("ridge", options.get("ridge", 0))
+    check_number("shrinkage", options.get("shrinkage", 0))
+
+
+def estimate_gaussians(
+    randoms: Generators,
+    points: Float[np.ndarray, "frames dim"],
+    labels: Int[np.ndarray, "seeds frames"],
+    states: int,
+    options: GaussianOptions,
+) -> Estimates:
+    mixtures = options.get("mixtures", 1)
+    cells = labels * mixtures
+    for random, own, given in zip(randoms, cells, labels, strict=True):
+        for state in np.unique(given) if mixtures > 1 else ():
+            own[given == state] += cluster([random], points[given == state], mixtures)[0]
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        return cell_sums(values, cells, states * mixtures).reshape(len(cells), states, mixtures, -1)
+
+    counts, sums = totals(np.ones((1, 1, 1))), totals(points[None])
+    in_state = counts.sum(2, keepdims=True)
+    state_means = sums.sum(2, keepdims=True) / np.maximum(in_state, 1)
+    means = np.where(counts > 0, sums / np.maximum(counts, 1), state_means)
+    squares = np.maximum(totals(points[None] ** 2) - sums * means, 0)
+    pooled = (squares.sum((1, 2)) + 1) / (len(points) + 1)
+    leaning = _STARTING_SHRINKAGE * pooled[:, None, None]
+    variances = np.where(in_state > 0, (squares + leaning) / (counts + _STARTING_SHRINKAGE), 1.0)
+    variances = np.maximum(variances, options.get("variance_floor", VARIANCE_FLOOR))
+    weights = (counts + 1) / (counts + 1).sum(2, keepdims=True)
+    return Estimates(np.log(weights).mT, means, 0.5 * np.log(variances), pooled)
+
+
+def mixture_of(estimates: Estimates, options: GaussianOptions) -> GaussianMixture:
+    """A mixture with no regressors, from one seed's estimates."""
+    log_weights, means, log_deviations, pooled = map(as_float, estimates)
+    covariance: Covariance = Diagonal(log_deviations)
+    if options.get("covariance") == "full":
+        covariance = Full(log_deviations, as_float(np.zeros((*means.shape, means.shape[-1]))))
+    floor = options.get("variance_floor", VARIANCE_FLOOR)
+    priors = map(as_float, (floor, options.get("ridge", 0.0), options.get("shrinkage", 0.0)))
+    return GaussianMixture(
+        log_weights=log_weights,
+        means=means,
+        coefficients=as_float(np.zeros((*means.shape, 0))),
+        covariance=covariance,
+        priors=Priors(*priors, pooled),  # type: ignore[call-arg]
+        active=as_float(np.zeros(0)),
+    )
+
+
 def fit_gaussians(
     random: np.random.Generator,
     points: Float[np.ndarray, "frames dim"],
     labels: Int[np.ndarray, " frames"],
     states: int,
-    *,
-    mixtures: int = 1,
-    covariance: CovarianceName = "diag",
-    variance_floor: float = VARIANCE_FLOOR,
-    ridge: float = 0.0,
-    shrinkage: float = 0.0,
+    **options: Unpack[GaussianOptions],
 ) -> GaussianMixture:
     """A mixture with no regressors for each label. Frames labelled -1 are left out."""
-    check_count("mixtures", mixtures)
-    check_choice("covariance", covariance, ("diag", "full"))
-    check_number("variance_floor", variance_floor, above=0)
-    check_number("ridge", ridge)
-    check_number("shrinkage", shrinkage)
-    points, labels = points[labels >= 0], labels[labels >= 0]
-    cells = labels * mixtures
-    if mixtures > 1:
-        for state in np.unique(labels):
-            cells[labels == state] += cluster(random, points[labels == state], mixtures)
-
-    def totals(values: np.ndarray) -> np.ndarray:
-        columns = [np.bincount(cells, column, states * mixtures) for column in values.T]
-        return np.stack(columns, -1).reshape(states, mixtures, -1)
-
-    counts = totals(np.ones((len(cells), 1)))
-    sums = totals(points)
-    state_means = sums.sum(1, keepdims=True) / np.maximum(counts.sum(1, keepdims=True), 1)
-    means = np.where(counts > 0, sums / np.maximum(counts, 1), state_means)
-    squares = totals((points - means.reshape(states * mixtures, -1)[cells]) ** 2)
-    pooled = (squares.sum((0, 1)) + 1) / (len(points) + 1)
-    variances = (squares + _STARTING_SHRINKAGE * pooled) / (counts + _STARTING_SHRINKAGE)
-    variances = np.where(counts.sum(1, keepdims=True) > 0, variances, 1.0)
-    weights = (counts + 1) / (counts + 1).sum(1, keepdims=True)
-    return GaussianMixture(
-        log_weights=as_float(np.log(weights).swapaxes(1, 2)),
-        means=as_float(means),
-        coefficients=as_float(np.zeros((*means.shape, 0))),
-        covariance=covariance_of(np.maximum(variances, variance_floor), covariance),
-        priors=Priors(*map(as_float, (variance_floor, ridge, shrinkage, pooled))),
-        active=as_float(np.zeros(0)),
-    )
-
-
-def scattered(random: np.random.Generator, mixture: GaussianMixture) -> GaussianMixture:
-    """Means moved at random within their spread, since k-means often has only one answer."""
-    deviations = np.exp(np.asarray(mixture.covariance.log_scales()))
-    offsets = _SCATTER * deviations * random.normal(size=deviations.shape)
-    return replace(mixture, means=as_float(np.asarray(mixture.means) + offsets))
+    check_options(**options)
+    known = labels >= 0
+    found = estimate_gaussians([random], points[known], labels[None, known], states, options)
+    return mixture_of(Estimates(*(rows[0] for rows in found)), options)
 
 
 def unit_gaussians(model: HMM, rows: int, dim: int) -> GaussianMixture:

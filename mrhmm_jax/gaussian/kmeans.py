@@ -1,13 +1,18 @@
-"""k-means on the host, for starting points. It compiles nothing."""
+"""k-means on the host, for starting points. It compiles nothing, and serves many seeds at once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from mrhmm_jax.validation import check_key
+from mrhmm_jax.core.checks import check_key
 
 _SAMPLE_PER_CLUSTER = 256
 _ROUNDS = 4
+
+Generators = Sequence[np.random.Generator]
 
 
 def generator(key: PRNGKeyArray) -> np.random.Generator:
@@ -15,32 +20,81 @@ def generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())
 
 
+def drawn_on_host(
+    key: PRNGKeyArray,
+    draw: Callable[[Generators], Sequence[np.ndarray]],
+    shapes: Sequence[tuple[int, ...]],
+) -> list[Any]:
+    """The arrays of these shapes that `draw` makes for this key.
+
+    `draw` takes a list of generators, and gives arrays with a row for each. So a sweep, which maps
+    a constructor over its keys, gets the starts that separate calls would give, from one call.
+    """
+    check_key(key)
+    if not isinstance(key, jax.core.Tracer):
+        return [rows[0] for rows in draw([generator(key)])]
+    dtype = jax.dtypes.canonicalize_dtype(float)
+
+    def for_all(seeds: Any) -> list[np.ndarray]:
+        *many, words = np.shape(seeds)
+        randoms = [
+            np.random.default_rng(seed)
+            for seed in np.reshape(np.asarray(seeds), (-1, words)).tolist()
+        ]
+        return [rows.astype(dtype).reshape(*many, *rows.shape[1:]) for rows in draw(randoms)]
+
+    results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    return jax.pure_callback(for_all, results, jax.random.key_data(key), vmap_method="expand_dims")
+
+
 def nearest(
-    points: Float[np.ndarray, "points dim"], centres: Float[np.ndarray, "clusters dim"]
-) -> Int[np.ndarray, " points"]:
-    return ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+    points: Float[np.ndarray, "*seeds points dim"],
+    centres: Float[np.ndarray, "*seeds clusters dim"],
+) -> Int[np.ndarray, "*seeds points"]:
+    return ((centres**2).sum(-1)[..., None, :] - points @ (2 * centres.mT)).argmin(-1)
+
+
+def cell_sums(
+    values: Float[np.ndarray, "#seeds points dim"],
+    cells: Int[np.ndarray, "seeds points"],
+    count: int,
+) -> Float[np.ndarray, "seeds count dim"]:
+    """The sum of the values in each of `count` cells."""
+    places = (cells + count * np.arange(len(cells))[:, None]).ravel()
+    columns = (
+        np.broadcast_to(column, cells.shape).ravel() for column in np.moveaxis(values, -1, 0)
+    )
+    sums = [np.bincount(places, column, count * len(cells)) for column in columns]
+    return np.stack(sums, -1).reshape(len(cells), count, -1)
 
 
 def cluster(
-    random: np.random.Generator, points: Float[np.ndarray, "points dim"], clusters: int
-) -> Int[np.ndarray, " points"]:
+    randoms: Generators, points: Float[np.ndarray, "points dim"], clusters: int
+) -> Int[np.ndarray, "seeds points"]:
     """Labels from greedy k-means++ and only a few rounds, so that seeds stay different."""
     if clusters == 1 or not len(points):
-        return np.zeros(len(points), int)
-    size = min(len(points), _SAMPLE_PER_CLUSTER * clusters)
-    chosen = points[random.choice(len(points), size, replace=False)]
-    centres = np.tile(chosen[0], (clusters, 1))
-    distances = ((chosen - chosen[0]) ** 2).sum(1)
-    squares, trials = (chosen**2).sum(1), 2 + 2 * int(np.log2(clusters))
+        return np.zeros((len(randoms), len(points)), int)
+    size, seeds = min(len(points), _SAMPLE_PER_CLUSTER * clusters), np.arange(len(randoms))
+    chosen = points[np.array([each.choice(len(points), size, replace=False) for each in randoms])]
+    centres = np.repeat(chosen[:, :1], clusters, 1)
+    offsets = chosen - chosen[:, :1]
+    distances, squares = (np.einsum("spd,spd->sp", each, each) for each in (offsets, chosen))
+    trials = 2 + 2 * int(np.log2(clusters))
     for number in range(1, clusters):
-        total = distances.sum()
-        tried = chosen[random.choice(size, trials, p=distances / total if total > 0 else None)]
-        apart = squares - 2 * tried @ chosen.T + (tried**2).sum(1, keepdims=True)
-        left = np.clip(apart, 0, distances)
-        best = left.sum(1).argmin()
-        centres[number], distances = tried[best], left[best]
+        picks = [
+            random.choice(size, trials)
+            if not reach[-1] > 0
+            else reach.searchsorted(reach[-1] * random.random(trials), "right")
+            for random, reach in zip(randoms, distances.cumsum(1), strict=True)
+        ]
+        tried = chosen[seeds[:, None], np.minimum(picks, size - 1)]
+        apart = squares[:, None] - (2 * tried) @ chosen.mT + (tried**2).sum(-1, keepdims=True)
+        left = np.minimum(np.maximum(apart, 0), distances[:, None])
+        best = seeds, left.sum(-1).argmin(1)
+        centres[:, number], distances = tried[best], left[best]
     for _ in range(_ROUNDS):
         labels = nearest(chosen, centres)
-        for number in np.unique(labels):
-            centres[number] = chosen[labels == number].mean(0)
+        counts = cell_sums(np.ones((1, 1, 1)), labels, clusters)
+        means = cell_sums(chosen, labels, clusters) / np.maximum(counts, 1)
+        centres = np.where(counts > 0, means, centres)
     return nearest(points, centres)

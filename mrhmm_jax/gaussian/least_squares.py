@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mrhmm_jax.gaussian.covariances import Covariance, Full
-from mrhmm_jax.gaussian.factorising import each_matrix
+from mrhmm_jax.gaussian.factorising import solve_normal
 from mrhmm_jax.numerics import einsum, matmul
 
 Slopes = Float[Array, "states components dim regressors"]
@@ -17,14 +17,8 @@ Gram = Float[Array, "states components regressors regressors"]
 
 
 def _solve(gram: Float[Array, "*many n n"], targets: Array, size: Float[Array, " *many"]) -> Array:
-    """`targets` times the pseudo-inverse of `gram`, whose entries are rounded as `size` is."""
-    if gram.shape[-1] == 1:
-        values, vectors = gram[..., 0], jnp.ones_like(gram)
-    else:
-        values, vectors = each_matrix(jnp.linalg.eigh, gram)
-    usable = values > 100 * jnp.finfo(gram.dtype).eps * size[..., None]
-    inverse = jnp.where(usable, 1 / jnp.where(usable, values, 1.0), 0.0)
-    return matmul(matmul(targets, vectors) * inverse[..., None, :], vectors.mT)
+    """The entries of `gram` are rounded as `size` is."""
+    return solve_normal(gram, targets, 100 * jnp.finfo(gram.dtype).eps * size[..., None])
 
 
 def slope_step(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from mrhmm_jax.core.emission import Emission, Posteriors, Scores, as_scores, by_mode
+from mrhmm_jax.core.emission import Emission, Moment, Posteriors, Scores, as_scores, by_mode
 from mrhmm_jax.core.parts import Needs, setting
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.errors import listed
@@ -32,13 +32,13 @@ from mrhmm_jax.gaussian.components import (
 from mrhmm_jax.gaussian.covariances import Covariance, Full
 from mrhmm_jax.gaussian.least_squares import slope_step
 from mrhmm_jax.gaussian.missing import marginal_moments, marginal_scores
-from mrhmm_jax.gaussian.tight_states import Select, mended
+from mrhmm_jax.gaussian.tight_states import Select, with_tight_states
 from mrhmm_jax.gaussian.tiles import score_in_tiles, sum_in_tiles
-from mrhmm_jax.numerics import log_proportions, matmul
+from mrhmm_jax.numerics import UNVISITED, einsum, log_proportions, matmul
 from mrhmm_jax.pytrees import replace
 
 VARIANCE_FLOOR = 1e-6  # The default, in standard units.
-UNVISITED = 1e-6  # A count of frames below which nothing is estimated.
+SCATTER = 0.4  # How far a random start moves a mean, in standard deviations.
 
 
 class Priors(eqx.Module):
@@ -130,7 +130,7 @@ class GaussianMixture(Emission):
             width = max(self.log_weights.size, natural.coefficients.shape[-1])
             return score_in_tiles(expansion.expanded_scores, natural, points, frames.wanted, width)
 
-        return as_scores(mended(frames, components, direct, expanded))
+        return as_scores(with_tight_states(frames, components, direct, expanded()))
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Moments:
         components = self.components()
@@ -149,7 +149,7 @@ class GaussianMixture(Emission):
             sums = sum_in_tiles(expansion.expanded_sums, natural, *data, width)
             return expansion.moments_of_sums(components, sums)
 
-        return mended(frames, components, direct, expanded)
+        return with_tight_states(frames, components, direct, expanded())
 
     def _regression_step(
         self, moments: Moments, frozen: Self
@@ -216,6 +216,26 @@ class GaussianMixture(Emission):
 
     def constrained(self) -> Self:
         return replace(self, covariance=self.covariance.floored(self.priors.variance_floor))
+
+    def moments(self, frames: Frames) -> tuple[Moment, Moment] | None:
+        if type(self) is not GaussianMixture:  # A subclass may change the density.
+            return None
+        log_weights, regression, covariance = self.components()
+        centres = einsum("scdi,if->fscd", regression, self.points(frames).inputs)[:, :, None]
+        weights = jnp.exp(log_weights)[None, ..., None]
+        means = (weights * centres).sum(-2, keepdims=True)
+        spread = covariance.variances()[None, :, None] + (centres - means) ** 2
+        return means[..., 0, :], (weights * spread).sum(-2)
+
+    def fast_route_is_exact(self) -> Bool[Array, ""]:
+        return ~expansion.cancels(self.components())
+
+    def redrawn(self, key: PRNGKeyArray) -> Self:
+        """Means moved at random within their spread, and equal weights."""
+        noise = jax.random.normal(key, self.means.shape, self.means.dtype)
+        means = self.means + SCATTER * jnp.exp(self.covariance.log_scales()) * noise
+        equal = jnp.where(self.log_weights > -jnp.inf, 0.0, self.log_weights)
+        return replace(self, means=means, log_weights=jax.nn.log_softmax(equal))
 
     def sample(
         self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]

@@ -6,6 +6,7 @@ leaves end with the frames. The function to apply must close over no traced arra
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -14,12 +15,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mrhmm_jax.compilation import on_cpu, one_kernel
-from mrhmm_jax.numerics import add_trees, any_member, row_sums
+from mrhmm_jax.compilation import any_member, differentiated_as, on_cpu, zeros_like_result
+from mrhmm_jax.numerics import add_trees, row, take_rows
 
 GROUP_STATES = 16
-_CACHE_ELEMENTS = 1 << 16
-_WHOLE_ELEMENTS = 1 << 19  # Up to this, sharing the products between two uses beats tiling.
+_WIDE_TILES = 64
+
+_CACHE_ELEMENTS = 1 << 17
+_WHOLE_ELEMENTS = 1 << int(
+    os.environ.get("WE", 19)
+)  # Up to this, sharing the products between two uses beats tiling.
 _ACCELERATOR_ELEMENTS = 1 << 26
 _SPARSE_WIDTH = 128  # Narrower work costs less to do in full than to pick from.
 _MIN_TILE = 64
@@ -42,12 +47,12 @@ def _cut(by_frame: Any, tile: Int[Array, ""], size: int) -> Any:
 
 
 def _dense_tile(frames: int, width: int) -> int:
-    if frames * width <= (_WHOLE_ELEMENTS if on_cpu() else _ACCELERATOR_ELEMENTS):
-        return frames
+    """The largest divisor of the frames that keeps the work in cache."""
     elements = _CACHE_ELEMENTS if on_cpu() else _ACCELERATOR_ELEMENTS
-    largest = max(1 << (max(elements // width, 1).bit_length() - 1), 4 * _MIN_TILE)
-    size = math.gcd(frames, largest)
-    return frames if size < _MIN_TILE else size
+    if frames * width <= max(elements, _WHOLE_ELEMENTS):
+        return frames
+    largest = min(max(elements // width, 4 * _MIN_TILE), elements // 32)
+    return next((size for size in range(largest, _MIN_TILE - 1, -1) if not frames % size), frames)
 
 
 def _is_sparse(wanted: Wanted | None, by_state: Any, width: int) -> bool:
@@ -61,32 +66,30 @@ def _visit(wanted: Wanted, visit: Callable[[Array, Array, Any], Any], start: Any
 
     A group that is not full is padded with one past the last state.
     """
-    ranks = jnp.cumsum(any_member(wanted), 1, dtype=jnp.int32)
+    wanted, (tiles, states) = any_member(wanted), wanted.shape
+    # Narrow tiles visit few states.
+    size = GROUP_STATES if tiles <= _WIDE_TILES else GROUP_STATES // 2
+    ranks = jnp.cumsum(wanted, 1, dtype=jnp.int32)
+    groups = (ranks[:, -1] + size - 1) // size
+    ends, most = jnp.cumsum(groups, dtype=jnp.int32), tiles * -(-states // size)
+    places = jnp.where(wanted, (ends - groups)[:, None] * size + ranks - 1, most * size)
+    numbers = jnp.broadcast_to(jnp.arange(states, dtype=jnp.int32)[None], wanted.shape)
+    members = jnp.full(most * size, states, jnp.int32).at[places].set(numbers, mode="drop")
+    owners = jnp.repeat(jnp.arange(tiles, dtype=jnp.int32), groups, total_repeat_length=most)
 
-    def one_tile(tile: Array, carry: Any) -> Any:
-        rank = jax.lax.dynamic_index_in_dim(ranks, tile, allow_negative_indices=False)
+    def one_group(group: Array, carry: Any) -> Any:
+        return visit(row(owners, group), row(members.reshape(most, size), group), carry)
 
-        def one_group(group: Array, carry: Any) -> Any:
-            numbers = group * GROUP_STATES + jnp.arange(GROUP_STATES, dtype=jnp.int32)
-            return visit(tile, (rank <= numbers[:, None]).sum(1, dtype=jnp.int32), carry)
-
-        groups = jax.lax.div(rank[0, -1] + GROUP_STATES - 1, jnp.int32(GROUP_STATES))
-        return jax.lax.fori_loop(0, groups, one_group, carry)
-
-    return jax.lax.fori_loop(0, len(ranks), one_tile, start)
+    return jax.lax.fori_loop(0, ends[-1], one_group, start)
 
 
 def _rows(by_state: Any, states: Int[Array, " group"]) -> Any:
-    return jax.tree.map(lambda leaf: leaf.at[states].get(mode="clip"), by_state)
+    return jax.tree.map(lambda leaf: take_rows(leaf, states), by_state)
 
 
 def _add_rows(totals: Any, states: Int[Array, " group"], rows: Any) -> Any:
     """Padding adds to the last state, so its rows must be zeros."""
-    return one_kernel(
-        lambda: jax.tree.map(
-            lambda total, row: total.at[states].add(row, mode="clip"), totals, rows
-        )
-    )
+    return jax.tree.map(lambda total, row: total.at[states].add(row, mode="clip"), totals, rows)
 
 
 def _by_tile(values: ByStateAndFrame, tiles: int) -> Float[Array, "states *modes tiles size"]:
@@ -95,13 +98,14 @@ def _by_tile(values: ByStateAndFrame, tiles: int) -> Float[Array, "states *modes
 
 def _nonzero(tiled: Array) -> Wanted:
     """For weights of one sign."""
-    mass = jnp.abs(row_sums(tiled)).sum(tuple(range(1, tiled.ndim - 2)))
+    mass = jnp.abs(tiled.sum(-1)).sum(tuple(range(1, tiled.ndim - 2)))
     # Less than this is lost in rounding when added to a single frame's weight.
     return (mass > jnp.finfo(tiled.dtype).eps).T
 
 
 def _tile_rows(tiled: Array, tile: Array, states: Array) -> Array:
-    rows = tiled.at[states, ..., tile, :].get(mode="clip")
+    # The tile is cut first: XLA would hand any gather from the whole table to other threads.
+    rows = take_rows(row(tiled, tile, -2), states)
     return jnp.where(jnp.expand_dims(states < len(tiled), range(1, rows.ndim)), rows, 0.0)
 
 
@@ -145,23 +149,31 @@ def sum_in_tiles(
 ) -> Any:
     """`reduce(by_state, by_frame, weights)`: a sum over frames, with leaves led by the states."""
     frames = weights.shape[-1]
-    sparse = _is_sparse(wanted, by_state, width)
-    size = math.gcd(frames, _MIN_TILE) if sparse else _dense_tile(frames, width)
-    if size == frames and not sparse:
-        return reduce(by_state, by_frame, weights)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(reduce, by_state, by_frame, weights))
-    tiled = _by_tile(weights, frames // size)
 
-    def add_tile(tile: Array, totals: Any) -> Any:
-        return add_trees(totals, reduce(by_state, *_cut((by_frame, weights), tile, size)))
+    def dense(by_state: Any, by_frame: Any, weights: Array) -> Any:
+        if (size := _dense_tile(frames, width)) == frames:
+            return reduce(by_state, by_frame, weights)
 
-    def add_group(tile: Array, states: Array, totals: Any) -> Any:
-        chosen = _rows(by_state, states), _cut(by_frame, tile, size)
-        return _add_rows(totals, states, reduce(*chosen, _tile_rows(tiled, tile, states)))
+        def add_tile(tile: Array, totals: Any) -> Any:
+            return add_trees(totals, reduce(by_state, *_cut((by_frame, weights), tile, size)))
 
-    if sparse:
+        zeros = zeros_like_result(reduce, by_state, by_frame, weights)
+        return jax.lax.fori_loop(0, frames // size, add_tile, zeros)
+
+    def sparse(by_state: Any, by_frame: Any, weights: Array) -> Any:
+        size = math.gcd(frames, _MIN_TILE)
+        tiled = _by_tile(weights, frames // size)
+
+        def add_group(tile: Array, states: Array, totals: Any) -> Any:
+            chosen = _rows(by_state, states), _cut(by_frame, tile, size)
+            return _add_rows(totals, states, reduce(*chosen, _tile_rows(tiled, tile, states)))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(reduce, by_state, by_frame, weights))
         return _visit(_nonzero(tiled), add_group, zeros)
-    return jax.lax.fori_loop(0, frames // size, add_tile, zeros)
+
+    if _is_sparse(wanted, by_state, width):
+        return differentiated_as(dense, sparse, by_state, by_frame, weights)
+    return dense(by_state, by_frame, weights)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -171,7 +183,7 @@ def _sparse_scores(score: Callable[..., Array], by_state: Any, by_frame: Any, wa
 
     def fill(tile: Array, states: Array, tiled: Array) -> Array:
         scores = score(_rows(by_state, states), _cut(by_frame, tile, size))
-        return one_kernel(lambda: tiled.at[states, ..., tile, :].set(scores, mode="clip"))
+        return tiled.at[states, ..., tile, :].set(scores, mode="clip")
 
     return _visit(wanted, fill, _by_tile(jnp.zeros_like(whole), len(wanted))).reshape(whole.shape)
 

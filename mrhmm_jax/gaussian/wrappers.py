@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Float
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.emission import Emission, Scores
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.core.parts import Part
@@ -12,7 +13,6 @@ from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.pytrees import replace
-from mrhmm_jax.validation import check_is_model
 
 
 class Wrapper(Emission):

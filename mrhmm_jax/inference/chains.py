@@ -18,10 +18,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.inference.engine import filtered_beliefs, lane_trellis, log_totals
-from mrhmm_jax.inference.recursion import Trellis
-from mrhmm_jax.inference.semirings import Draw, Max, Semiring, Sum
+from mrhmm_jax.inference.lanes import Lanes
+from mrhmm_jax.inference.layouts import Route
+from mrhmm_jax.inference.logarithms import InLogarithms
+from mrhmm_jax.inference.semirings import Draw, ExactZeros, Max, Semiring, Sum
 from mrhmm_jax.inference.topologies import Dense, Sparse, Topology
+from mrhmm_jax.inference.trellis import Weights
 from mrhmm_jax.numerics import shares
 
 Initial = Float[ArrayLike, " nodes"]
@@ -48,7 +50,7 @@ class Path(NamedTuple):
 
 
 class _Chain(eqx.Module):
-    """The inputs, with the sequence moved to the end of its padding."""
+    """The inputs, whose first frame's scores include the initial weights."""
 
     scores: Float[Array, "time nodes"]
     arcs: Float[Array, "*steps nodes exits"]
@@ -56,18 +58,18 @@ class _Chain(eqx.Module):
     padding: Int[Array, ""]
     topology: Topology
 
-    def trellis(self, scores: Array, arcs: Array) -> Trellis:
-        time = jnp.arange(len(scores))
+    def laid_out(self, scores: Array, arcs: Array, final: Array) -> tuple[Weights, Lanes]:
+        length = len(scores) - self.padding
+        lanes, time = Lanes.of_one(len(scores), length)
+        rows = jnp.clip(time, 0, len(scores) - 1)
+        scores = jnp.where(time[:, None] >= 0, scores[rows], 0.0).at[-1].add(final)
         if arcs.ndim == 3:
-            arcs = jnp.where((time[:-1] < len(arcs) - self.padding)[:, None, None], arcs, 0.0)
-            table = jnp.roll(jnp.pad(arcs, [(0, 1), (0, 0), (0, 0)]), self.padding, 0).T
+            leads_on = (time >= 0) & (time < length - 1)
+            arcs = jnp.pad(arcs, [(0, 1), (0, 0), (0, 0)])[rows]
+            table = jnp.where(leads_on[:, None, None], arcs, 0.0).T
         else:
             table = arcs.T[..., None]
-        scores = jnp.where((time < len(scores) - self.padding)[:, None], scores, 0.0)
-        scores = jnp.roll(scores, self.padding, 0).at[-1].add(self.final)
-        restarts = (time == self.padding)[:, None]
-        lane = scores.T[:, None, :, None]
-        return lane_trellis(self.topology, lane, table[:, :, None], None, restarts, None)
+        return Weights(scores.T[:, None], table[:, :, None], None), lanes
 
 
 def _in_range(name: str, given: ArrayLike | None, least: int, most: int) -> Bool[Array, ""] | bool:
@@ -117,15 +119,15 @@ def _chain(
 
 @compiled
 def _solve(chain: _Chain, semiring: Semiring) -> Posterior:
-    def total(scores: Array, arcs: Array) -> Array:
-        return log_totals(chain.trellis(scores, arcs), semiring, single=True)[0]
-
-    value, (posteriors, counts) = jax.value_and_grad(total, (0, 1))(chain.scores, chain.arcs)
-    value = jax.lax.stop_gradient(value)
+    given = chain.scores, chain.arcs, chain.final
+    weights, pull_back, lanes = jax.vjp(chain.laid_out, *given, has_aux=True)
+    (value,), counts = lanes.counts(
+        weights, Route(chain.topology, semiring), jnp.ones_like(chain.final[:1])
+    )
+    gradients = pull_back(counts)
     # The first-order term is zero, and hands the posteriors to an outer `grad` for free.
-    change = _change(chain.scores, posteriors) + _change(chain.arcs, counts)
-    last = posteriors[len(posteriors) - 1 - chain.padding]
-    return Posterior(value + change + _change(chain.final, last), posteriors, counts)
+    change = sum(map(_change, given, gradients))
+    return Posterior(jax.lax.stop_gradient(value) + change, *gradients[:2])
 
 
 def _change(values: Array, gradient: Array) -> Array:
@@ -142,7 +144,7 @@ def forward_backward(
     log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
 ) -> Posterior:
     """The log-likelihood, each frame's posterior, and the expected count of each arc."""
-    return _solve(_chain(log_initial, log_transitions, log_likelihoods, **options), Sum())
+    return _solve(_chain(log_initial, log_transitions, log_likelihoods, **options), ExactZeros())
 
 
 def viterbi(
@@ -170,8 +172,14 @@ def forward_filter(
     """Each frame's state probabilities given the frames up to it. `log_final` plays no part."""
     options["log_final"] = None
     chain = _chain(log_initial, log_transitions, log_likelihoods, **options)
-    beliefs = filtered_beliefs(chain.trellis(chain.scores, chain.arcs))[:, :, 0, 0]
+    return _filter(chain)
+
+
+@compiled
+def _filter(chain: _Chain) -> Float[Array, "time nodes"]:
+    weights, lanes = chain.laid_out(chain.scores, chain.arcs, chain.final)
+    trellis, time = lanes.trellis(weights, in_one_lane=True), len(chain.scores)
+    recursion = InLogarithms(chain.topology, Sum())
+    beliefs = recursion.forward(trellis, jnp.zeros_like(trellis.scores[0])).beliefs[-time:, :, 0, 0]
     filtered = jnp.roll(shares(beliefs.T).T, -chain.padding, 0)
-    return jnp.where(
-        (jnp.arange(len(filtered)) < len(filtered) - chain.padding)[:, None], filtered, 0.0
-    )
+    return jnp.where((jnp.arange(time) < time - chain.padding)[:, None], filtered, 0.0)

@@ -10,7 +10,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrhmm_jax.compilation import one_kernel
 from mrhmm_jax.inference.semirings import Semiring
 from mrhmm_jax.numerics import leading_sum, pick
 
@@ -58,5 +57,4 @@ class Links(eqx.Module):
 
 
 def _joined(*parts: Array) -> Array:
-    # Fused into the gather that follows, a concatenation would stop it from being vectorised.
-    return one_kernel(lambda: jnp.concatenate(parts, -1))
+    return jnp.concatenate(parts, -1)

@@ -1,7 +1,7 @@
 """The recursion over many small graphs, one for each sequence, which run side by side as one.
 
 Every node is tied to a state, and stays or leaves as that does. All the graphs begin at step 0.
-Steps run in chunks, so that a node reads its scores, and writes its posteriors, as one short row.
+Steps run in windows, so that a node reads its scores, and writes its posteriors, as one short row.
 """
 
 from collections.abc import Callable
@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from mrhmm_jax.compilation import one_kernel
+from mrhmm_jax.compilation import differentiated_as
+from mrhmm_jax.inference.layouts import Layout, Places, Route, Totals
 from mrhmm_jax.inference.links import Joining, Links
 from mrhmm_jax.inference.semirings import ENDING, Max, Semiring
-from mrhmm_jax.inference.steps import Switches
-from mrhmm_jax.inference.windows import CHUNK, add_window, read_window
+from mrhmm_jax.inference.trellis import Switches, Weights
+from mrhmm_jax.inference.windows import WINDOW, add_window, read_window
 from mrhmm_jax.numerics import (
     add_trees,
     finite_or_zero,
@@ -26,21 +27,13 @@ from mrhmm_jax.numerics import (
     row,
     with_row,
 )
+from mrhmm_jax.pytrees import replace
 
 Cells = Float[Array, "modes nodes"]
-Totals = Float[Array, " slots"]
-
-
-class Weights(NamedTuple):
-    """All that inference sees of a model. Expected counts come back in the same shapes."""
-
-    scores: Float[Array, "states modes frames"]
-    exits: Float[Array, "exits states #modes #frames"]
-    switches: Switches | None
 
 
 class Network(eqx.Module):
-    """The graphs of a batch. Padding nodes have a `last_step` of -1, and the last node is one."""
+    """The graphs of a chunk. Padding nodes have a `last_step` of -1, and the last node is one."""
 
     links: Links
     states: Int[Array, " nodes"]
@@ -51,17 +44,18 @@ class Network(eqx.Module):
     final_nodes: Int[Array, "finals slots"]
     final_weights: Float[Array, "finals slots"]
     most_steps: int = eqx.field(static=True)
+    stops_early: bool = eqx.field(static=True, default=True)  # After the longest sequence.
 
     @property
-    def chunks(self) -> Int[Array, ""]:
-        return self.last_step.max() // CHUNK + 1
+    def windows(self) -> Any:
+        return self.last_step.max() // WINDOW + 1 if self.stops_early else self.most_steps // WINDOW
 
-    def frames_of(self, chunk: Array) -> Int[Array, " nodes"]:
-        return self.first_frame + jnp.clip(self.last_step, 0, chunk * CHUNK)
+    def frames_of(self, number: Array) -> Int[Array, " nodes"]:
+        return self.first_frame + jnp.clip(self.last_step, 0, number * WINDOW)
 
-    def window(self, table: Array, chunk: Array) -> Float[Array, "chunk *rows modes nodes"]:
-        left = self.last_step - chunk * CHUNK
-        return read_window(table, self.states, self.frames_of(chunk), left)
+    def window(self, table: Array, number: Array) -> Float[Array, "window *rows modes nodes"]:
+        left = self.last_step - number * WINDOW
+        return read_window(table, self.states, self.frames_of(number), left)
 
     def tied(self, exits: Array) -> Float[Array, "exits modes nodes"] | None:
         """Each node's arcs, unless they vary with time."""
@@ -101,28 +95,30 @@ def _forward(
         latest = jnp.where((step <= network.last_step)[None], belief, latest)
         return (predicted, latest), choices if keep else None
 
-    def run(chunk: Array, predicted: Cells, latest: Cells) -> Any:
-        arcs = network.window(weights.exits, chunk) if tied is None else None
-        given = _steps(chunk), network.window(weights.scores, chunk), arcs
+    def run(number: Array, predicted: Cells, latest: Cells) -> Any:
+        arcs = network.window(weights.exits, number) if tied is None else None
+        given = _steps(number), network.window(weights.scores, number), arcs
         return jax.lax.scan(one_step, (predicted, latest), given)
 
-    def one_chunk(chunk: Array, past: Any) -> Any:
-        predicted, latest, scale, kept = past
-        running = chunk * CHUNK <= network.last_step
+    def one_window(number: Array, past: Any) -> Any:
+        (predicted, latest, scale, kept), number = past, number.astype(network.last_step.dtype)
+        running = number * WINDOW <= network.last_step
         peaks = jnp.where(running, leading_max(predicted), -jnp.inf)
-        shift = finite_or_zero(jax.ops.segment_max(peaks, network.slot, slots))
+        shift = finite_or_zero(
+            jax.ops.segment_max(jax.lax.stop_gradient(peaks), network.slot, slots)
+        )
         predicted -= pick(shift, network.slot)[None]
-        (predicted, latest), choices = one_kernel(lambda: run(chunk, predicted, latest))
-        kept = jax.tree.map(lambda all_, new: with_row(all_, chunk, new), kept, choices)
+        (predicted, latest), choices = run(number, predicted, latest)
+        kept = jax.tree.map(lambda all_, new: with_row(all_, number, new), kept, choices)
         return predicted, latest, scale + shift, kept
 
     entry = jnp.broadcast_to(network.entry[None], (weights.scores.shape[1], len(network.entry)))
     blank = jax.tree.map(
-        lambda leaf: jnp.zeros((network.most_steps // CHUNK, *leaf.shape), leaf.dtype),
-        jax.eval_shape(run, network.chunks, entry, entry)[1] if keep else None,
+        lambda leaf: jnp.zeros((network.most_steps // WINDOW, *leaf.shape), leaf.dtype),
+        jax.eval_shape(run, network.last_step[0], entry, entry)[1] if keep else None,
     )
     start = entry, entry, jnp.zeros(slots, entry.dtype), blank
-    _, latest, scale, kept = jax.lax.fori_loop(0, network.chunks, one_chunk, start)
+    _, latest, scale, kept = jax.lax.fori_loop(0, network.windows, one_window, start)
     ends = pick(latest, network.final_nodes) + network.final_weights[None]
     return scale, ends.swapaxes(0, 1), kept
 
@@ -136,7 +132,7 @@ def _backward(
     record: Callable[[Any, Array, Array], Any],
     records: Any,
 ) -> tuple[Any, Array, Switches | None]:
-    """Fold `record(records, chunk, posteriors)` over the chunks, and count arcs and switches."""
+    """Fold `record(records, number, posteriors)` over the windows, and count arcs and switches."""
     (ends, kept), varying = saved, weights.exits.shape[-1] > 1
     modes, nodes = ends.shape[1], len(network.states)
     mass = semiring.at(ENDING).split(ends.reshape(-1, len(importance))) * importance[None]
@@ -157,22 +153,20 @@ def _backward(
             return (posterior, None, switched), (posterior, jnp.stack([stayed, left]))
         return (posterior, add_trees(used, (stayed, left)), switched), (posterior, None)
 
-    def one_chunk(done: Array, future: Any) -> Any:
+    def one_window(done: Array, future: Any) -> Any:
         carried, records, exits = future
-        chunk = network.chunks - 1 - done
-        given = _steps(chunk), jax.tree.map(lambda leaf: row(leaf, chunk), kept)
-        carried, (posteriors, arcs) = one_kernel(
-            lambda: jax.lax.scan(one_step, carried, given, reverse=True)
-        )
+        number = (network.windows - 1 - done).astype(network.last_step.dtype)
+        given = _steps(number), jax.tree.map(lambda leaf: row(leaf, number), kept)
+        carried, (posteriors, arcs) = jax.lax.scan(one_step, carried, given, reverse=True)
         if varying:
-            exits = add_window(exits, network.states, network.frames_of(chunk), arcs)
-        return carried, record(records, chunk, posteriors), exits
+            exits = add_window(exits, network.states, network.frames_of(number), arcs)
+        return carried, record(records, number, posteriors), exits
 
     zeros = jnp.zeros_like(endings)
     switched = None if weights.switches is None else jnp.stack([zeros] * modes)
     start = (zeros, None if varying else (zeros, zeros), switched)
     (_, used, switched), records, exits = jax.lax.fori_loop(
-        0, network.chunks, one_chunk, (start, records, jnp.zeros_like(weights.exits))
+        0, network.windows, one_window, (start, records, jnp.zeros_like(weights.exits))
     )
     if not varying:
         by_node = jnp.stack(used).sum(1, keepdims=True) if exits.shape[2] == 1 else jnp.stack(used)
@@ -180,37 +174,49 @@ def _backward(
     return records, exits, None if switched is None else switched.sum(-1)
 
 
-def _steps(chunk: Array) -> Int[Array, " chunk"]:
-    return chunk * CHUNK + jnp.arange(CHUNK, dtype=chunk.dtype)
+def _steps(number: Array) -> Int[Array, " window"]:
+    return number * WINDOW + jnp.arange(WINDOW, dtype=number.dtype)
 
 
 def _merged(scale: Totals, ends: Array, semiring: Semiring) -> Totals:
     return scale + semiring.merge(ends.reshape(-1, len(scale)))
 
 
-@jax.custom_vjp
-def network_totals(network: Network, weights: Weights, semiring: Semiring) -> Totals:
-    """The log weight of the sequence in each slot. Its gradient is the expected counts."""
-    return _merged(*_forward(network, weights, semiring, keep=False)[:2], semiring)
+def _counts(
+    network: Network, weights: Weights, semiring: Semiring, importance: Totals
+) -> tuple[Totals, Weights]:
+    def record(table: Array, number: Array, posteriors: Array) -> Array:
+        return add_window(table, network.states, network.frames_of(number), posteriors)
 
-
-def _totals_forward(network: Network, weights: Weights, semiring: Semiring) -> tuple[Totals, Any]:
     scale, ends, kept = _forward(network, weights, semiring, keep=True)
-    return _merged(scale, ends, semiring), (network, weights, semiring, (ends, kept))
-
-
-def _totals_backward(residuals: Any, importance: Totals) -> tuple[None, Weights, None]:
-    network, weights, semiring, saved = residuals
-
-    def record(table: Array, chunk: Array, posteriors: Array) -> Array:
-        return add_window(table, network.states, network.frames_of(chunk), posteriors)
-
     blank = jnp.zeros_like(weights.scores)
-    counts = _backward(network, weights, semiring, saved, importance, record, blank)
-    return None, Weights(*counts), None
+    counts = _backward(network, weights, semiring, (ends, kept), importance, record, blank)
+    return _merged(scale, ends, semiring), Weights(*counts)
 
 
-network_totals.defvjp(_totals_forward, _totals_backward)
+class Networks(Layout):
+    """Sequences of like length with a graph each. Frames run sequence by sequence."""
+
+    network: Network
+    wanted: Bool[Array, "tiles states"]
+
+    def places(self, starts: Places, within: Places) -> Places:
+        return starts + within
+
+    def rolled(self, values: Float[Array, "dim frames"], lag: int) -> Float[Array, "dim frames"]:
+        return jnp.roll(values, lag, 1)
+
+    def totals(self, weights: Weights, route: Route) -> Totals:
+        scale, ends, _ = _forward(self.network, weights, route.semiring, keep=False)
+        return _merged(scale, ends, route.semiring)
+
+    def counts(self, weights: Weights, route: Route, importance: Totals) -> tuple[Totals, Weights]:
+        def to_the_end(network: Network, *rest: Any) -> tuple[Totals, Weights]:
+            return _counts(replace(network, stops_early=False), *rest)
+
+        return differentiated_as(
+            to_the_end, _counts, self.network, weights, route.semiring, importance
+        )
 
 
 def best_endings(network: Network, weights: Weights) -> Float[Array, "finals slots"]:
@@ -224,9 +230,9 @@ def best_nodes(network: Network, weights: Weights) -> Int[Array, " frames"]:
     scale, ends, kept = _forward(network, weights, Max(), keep=True)
     numbers = 1 + jnp.arange(len(network.states), dtype=scale.dtype)
 
-    def record(table: Array, chunk: Array, on_path: Array) -> Array:
+    def record(table: Array, number: Array, on_path: Array) -> Array:
         marks = on_path * numbers[None, None]
-        return add_window(table, jnp.zeros_like(network.states), network.frames_of(chunk), marks)
+        return add_window(table, jnp.zeros_like(network.states), network.frames_of(number), marks)
 
     blank, ones = jnp.zeros_like(weights.scores[:1, :1]), jnp.ones_like(scale)
     marks = _backward(network, weights, Max(), (ends, kept), ones, record, blank)[0]

@@ -40,7 +40,11 @@ class Sum(Semiring):
         return shares(paths)
 
     def share(self, lead: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-        return 1 / (1 + jnp.exp(-lead))
+        return jax.nn.sigmoid(lead)
+
+
+class ExactZeros(Sum):
+    """The sum, for posteriors that must be exactly zero where zeros among the arcs make them so."""
 
 
 class Max(Semiring):

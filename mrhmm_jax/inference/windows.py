@@ -1,16 +1,15 @@
-"""A chunk of steps of every node, cut from a table with a row of frames for each state."""
+"""A window of steps of every node, cut from a table with a row of frames for each state."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mrhmm_jax.compilation import one_kernel
 from mrhmm_jax.numerics import leading_sum
 
-CHUNK = 32  # Every row of a table must have this many frames of padding at its end.
+WINDOW = 32  # Every row of a table must have this many frames of padding at its end.
 
 Table = Float[Array, "*rows states modes frames"]
-Window = Float[Array, "chunk *rows modes nodes"]
+Window = Float[Array, "window *rows modes nodes"]
 ByNode = Int[Array, " nodes"]
 
 
@@ -26,10 +25,8 @@ def read_window(table: Table, states: ByNode, frames: ByNode, left: ByNode) -> W
     """Zeros follow the `left` more steps that each node has."""
     starts = _starts(table, states, frames)
     axes = jax.lax.GatherDimensionNumbers((starts.ndim - 1,), (), (0,))
-    rows = one_kernel(
-        lambda: jax.lax.gather(table.reshape(-1), starts, axes, (CHUNK,), mode="promise_in_bounds")
-    )
-    within = jnp.arange(CHUNK, dtype=left.dtype)[:, None] <= left[None]
+    rows = jax.lax.gather(table.reshape(-1), starts, axes, (WINDOW,), mode="promise_in_bounds")
+    within = jnp.arange(WINDOW, dtype=left.dtype)[:, None] <= left[None]
     within = jnp.expand_dims(within, range(1, rows.ndim - 1))
     return jnp.where(within, jnp.moveaxis(rows, -1, 0), 0.0)
 
@@ -38,7 +35,7 @@ def add_window(table: Table, states: ByNode, frames: ByNode, window: Window) -> 
     if table.shape[-2] < window.shape[-2]:
         window = leading_sum(window, axis=-2)[..., None, :]
     # XLA would otherwise fuse the transposition into its loop over rows, at five times the cost.
-    rows = one_kernel(lambda: jnp.moveaxis(window, 0, -1).reshape(-1, CHUNK))
+    rows = jnp.moveaxis(window, 0, -1).reshape(-1, WINDOW)
     starts = _starts(table, states, frames).reshape(-1, 1)
     axes = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
     added = jax.lax.scatter_add(table.reshape(-1), starts, rows, axes, mode="promise_in_bounds")

@@ -1,6 +1,7 @@
-"""The forward recursion from a carried belief, over windows of fixed shape."""
+"""What the frames so far say about the present: the forward recursion from a carried belief."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -14,10 +15,13 @@ from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.lane_packing import round_up
 from mrhmm_jax.data.sequences import Sequences, positions
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.inference.logarithms import InLogarithms
+from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.numerics import finite_or_zero, log_sum
-from mrhmm_jax.pytrees import as_float, as_log
+from mrhmm_jax.pytrees import as_float, as_log, normalised
 from mrhmm_jax.queries.sampling import standard_aux
-from mrhmm_jax.reports.gaussians import normalised
+from mrhmm_jax.validation import check_data
 
 _MOST_STEPS, _MOST_LANES = 512, 32
 
@@ -75,7 +79,11 @@ def _window(
     if not blind:
         scores += by_mode(model.emission.scores(frames))
         scores += 0.0 if model.modes is None else model.modes.evidence(frames)[None]
-    exits = model.transitions.exits(frames)
+    exits, recursion = (
+        model.transitions.exits(frames),
+        InLogarithms(model.transitions.topology, Sum()),
+    )
+    switches = None if model.modes is None else model.modes.switches()[..., None]
 
     def by_step(values: Array) -> Array:
         return jnp.moveaxis(values.reshape(*values.shape[:-1], *used.shape), -2, 0)
@@ -85,11 +93,7 @@ def _window(
         belief = predicted + score
         density = log_sum(belief.reshape(-1, len(real)))
         belief -= finite_or_zero(density)[None, None]
-        leaving = belief[None] + (exits if varying is None else varying)
-        moved = log_sum(model.transitions.topology.arrivals(leaving))
-        if model.modes is not None:
-            switches = model.modes.switches()[:, None, :, None]
-            moved = log_sum(moved.swapaxes(0, 1)[:, :, None] + switches)
+        moved = recursion.advance(belief, exits if varying is None else varying, switches)
         return jnp.where(real[None, None], moved, predicted), (jnp.exp(belief), density)
 
     varying = by_step(exits) if exits.shape[-1] > 1 else None
@@ -132,3 +136,41 @@ def advance(model: HMM, data: Sequences, carry: Carry, *, blind: bool = False) -
         cells[rows[used]] = np.moveaxis(np.asarray(beliefs), -1, 1)[used]
         densities[rows[used]] = np.asarray(logs)[used]
     return Stretch(cells, densities, Carry(predicted, carry.position + data.lengths, history))
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """`states` covers the latest chunk. `log_likelihood` covers all, but has no final weights."""
+
+    states: list[Float[np.ndarray, "time states"]]
+    log_likelihood: Float[np.ndarray, " sequences"]
+    carry: Carry = field(repr=False)
+
+
+def filter_states(model: HMM, data: Sequences, *, after: Filtered | None = None) -> Filtered:
+    """Each frame's state probabilities given the frames up to it; zeros once that is impossible.
+
+    Args:
+        after: The result for the previous chunk of the same sequences, in the same order.
+    """
+    check_data(model, data)
+    if data.graphs is not None:
+        raise InputError("sequences that follow graphs cannot be filtered")
+    carry = opening(model, len(data)) if after is None else carried(model, after, len(data))
+    cells, densities, carry = advance(model, data, carry)
+    densities -= ~np.isnan(data.all_outputs) @ np.log(model.output_units.spread)
+    for column in model.needs().modelled_columns:
+        densities -= ~np.isnan(data.all_aux[:, column]) * np.log(model.aux_units.spread[column])
+    before = 0 if after is None else after.log_likelihood
+    totals = before + np.add.reduceat(densities, data.starts)
+    return Filtered(data.split(cells.sum(-1)), totals, carry)
+
+
+def carried(model: HMM, past: object, sequences: int | None = None) -> Carry:
+    if not isinstance(past, Filtered):
+        raise InputError(f"expected the result of `filter_states`, not a {type(past).__name__}")
+    if sequences not in (None, len(past.states)):
+        raise InputError(f"{len(past.states)} sequences were filtered, but {sequences} follow")
+    if list(map(np.shape, past.carry)) != list(map(np.shape, opening(model, len(past.states)))):
+        raise InputError("the earlier frames were filtered by a model of another shape")
+    return past.carry

@@ -1,6 +1,6 @@
-"""What the frames so far say about the present and the future."""
+"""What the frames so far say about the future."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,26 +9,21 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.checks import check_key
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_count
-from mrhmm_jax.families.covariate_transitions import CovariateTransitions
-from mrhmm_jax.families.fixed_transitions import FixedTransitions
-from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.pytrees import as_float
 from mrhmm_jax.queries import sampling
-from mrhmm_jax.queries.filtering import Carry, advance, host_frames, opening
-from mrhmm_jax.reports.gaussians import expected_outputs
-from mrhmm_jax.validation import check_data, check_key
-
-
-@dataclass(frozen=True)
-class Filtered:
-    """`states` covers the latest chunk. `log_likelihood` covers all, but has no final weights."""
-
-    states: list[Float[np.ndarray, "time states"]]
-    log_likelihood: Float[np.ndarray, " sequences"]
-    carry: Carry = field(repr=False)
+from mrhmm_jax.queries.filtering import (
+    Carry,
+    Filtered,
+    advance,
+    carried,
+    filter_states,
+    host_frames,
+)
 
 
 @dataclass(frozen=True)
@@ -39,35 +34,6 @@ class Forecast:
     means: Float[np.ndarray, "sequences steps dim"]
     variances: Float[np.ndarray, "sequences steps dim"]
     draws: Float[np.ndarray, "sequences draws steps dim"] | None
-
-
-def filter_states(model: HMM, data: Sequences, *, after: Filtered | None = None) -> Filtered:
-    """Each frame's state probabilities given the frames up to it; zeros once that is impossible.
-
-    Args:
-        after: The result for the previous chunk of the same sequences, in the same order.
-    """
-    check_data(model, data)
-    if data.graphs is not None:
-        raise InputError("sequences that follow graphs cannot be filtered")
-    carry = opening(model, len(data)) if after is None else _carried(model, after, len(data))
-    cells, densities, carry = advance(model, data, carry)
-    densities -= ~np.isnan(data.all_outputs) @ np.log(model.output_units.spread)
-    for column in model.needs().modelled_columns:
-        densities -= ~np.isnan(data.all_aux[:, column]) * np.log(model.aux_units.spread[column])
-    before = 0 if after is None else after.log_likelihood
-    totals = before + np.add.reduceat(densities, data.starts)
-    return Filtered(data.split(cells.sum(-1)), totals, carry)
-
-
-def _carried(model: HMM, past: object, sequences: int | None = None) -> Carry:
-    if not isinstance(past, Filtered):
-        raise InputError(f"expected the result of `filter_states`, not a {type(past).__name__}")
-    if sequences not in (None, len(past.states)):
-        raise InputError(f"{len(past.states)} sequences were filtered, but {sequences} follow")
-    if list(map(np.shape, past.carry)) != list(map(np.shape, opening(model, len(past.states)))):
-        raise InputError("the earlier frames were filtered by a model of another shape")
-    return past.carry
 
 
 def forecast(
@@ -91,7 +57,7 @@ def forecast(
     check_count("steps", steps)
     check_count("draws", draws, least=2)
     past = filter_states(model, past) if isinstance(past, Sequences) else past
-    carry = _carried(model, past)
+    carry = carried(model, past)
     for member in np.flatnonzero(carry.predicted.max((1, 2)) == -np.inf):
         raise InputError(f"sequence {member} is impossible under this model, so it has no future")
     shape = len(past.states), steps, -1
@@ -100,8 +66,10 @@ def forecast(
     future = sampling.given_tracks(model, aux, [steps] * shape[0] if aux is None else None)
     if future.lengths.tolist() != [steps] * shape[0]:
         raise InputError(f"aux must hold {shape[0]} tracks of {steps} frames each")
-    exact_states = _is_exogenous(model, model.transitions, (FixedTransitions, CovariateTransitions))
-    exact_outputs = exact_states and _is_exogenous(model, model.emission, (GaussianMixture,))
+    exact_states = not model.transitions.reads_outputs and _is_exogenous(model, model.transitions)
+    frames = host_frames(model, future, carry)[0]
+    exact_outputs = exact_states and _is_exogenous(model, model.emission)
+    exact_outputs = exact_outputs and has_moments(model, frames)
     drawn = None
     if key is not None:
         check_key(key)
@@ -115,14 +83,14 @@ def forecast(
         cells = advance(model, future, carry, blind=True).cells
         states = cells.sum(-1)
     if exact_outputs:
-        means, variances = expected_outputs(model, host_frames(model, future, carry)[0], cells)
+        means, variances = expected_outputs(model, frames, cells)
     return Forecast(states.reshape(shape), means.reshape(shape), variances.reshape(shape), drawn)
 
 
-def _is_exogenous(model: HMM, part: Any, kinds: tuple[type, ...]) -> bool:
-    """Whether a part is known to read nothing that the model itself would have to draw."""
+def _is_exogenous(model: HMM, part: Any) -> bool:
+    """Whether a part reads nothing that the model itself would have to draw."""
     needs, drawn = part.needs(), set(model.needs().modelled_columns)
-    return type(part) in kinds and not needs.lags and not needs.columns & drawn
+    return not needs.lags and not needs.columns & drawn
 
 
 @compiled
@@ -145,3 +113,23 @@ def _futures(
         aux.reshape(sequences, steps, aux.shape[1]),
     )
     return outputs, visits.mean(1)
+
+
+@compiled
+def _moments(model: HMM, frames: Frames) -> Any:
+    return model.emission.moments(frames)
+
+
+def has_moments(model: HMM, frames: Frames) -> bool:
+    return jax.eval_shape(lambda: _moments(model, frames)) is not None
+
+
+def expected_outputs(
+    model: HMM, frames: Frames, cells: Float[np.ndarray, "frames states modes"]
+) -> tuple[Float[np.ndarray, "frames dim"], Float[np.ndarray, "frames dim"]]:
+    """The mean and variance of each frame's outputs, given the probabilities of its cells."""
+    centres, within = (np.asarray(each, np.float64) for each in _moments(model, frames))
+    shares = (cells / np.maximum(cells.sum((1, 2), keepdims=True), np.finfo(float).tiny))[..., None]
+    means = (shares * centres).sum((1, 2), keepdims=True)
+    variances = (shares * (within + (centres - means) ** 2)).sum((1, 2))
+    return model.output_units.to_user(means[:, 0, 0]), variances * model.output_units.spread**2

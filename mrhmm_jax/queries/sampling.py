@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.checks import check_is_model, check_key
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.arrays import aux_tracks, checked_lengths
 from mrhmm_jax.data.frames import Frames
@@ -17,7 +18,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.numerics import finite_or_zero, log_sum
 from mrhmm_jax.pytrees import as_float, replace
-from mrhmm_jax.validation import check_data, check_is_model, check_key
+from mrhmm_jax.validation import check_data
 
 
 class Sample(NamedTuple):

@@ -1,107 +1,123 @@
-"""What a model says about data: likelihoods, posteriors and paths."""
+"""What a model says about data: likelihoods, posteriors and paths.
+
+Given a `Batch`, each query is pure, and gives one padded array.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mrhmm_jax.compilation import compiled
+from mrhmm_jax.compilation import compiled, is_tracing
+from mrhmm_jax.core import queries
+from mrhmm_jax.core.checks import check_batch, check_is_model, check_key
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.batches import Batch
-from mrhmm_jax.data.layouts import Networks, Totals
+from mrhmm_jax.data.batch import Batch
+from mrhmm_jax.data.chunk import Chunk, Kernel
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.inference.networks import best_endings, best_nodes
-from mrhmm_jax.inference.semirings import Draw, Max, Semiring, Sum
-from mrhmm_jax.parallel import side_by_side
-from mrhmm_jax.queries.hints import hinted_batches
-from mrhmm_jax.validation import check_data, check_key
+from mrhmm_jax.inference.networks import Networks, best_endings, best_nodes
+from mrhmm_jax.inference.semirings import Draw, ExactZeros, Max, Semiring, Sum
+from mrhmm_jax.packing import pack
+from mrhmm_jax.pytrees import as_float
+from mrhmm_jax.queries.cores import OnCores, fast_if_exact
+from mrhmm_jax.validation import check_data
+
+Data = Sequences | Batch
 
 
-@compiled
-def batch_log_likelihoods(model: HMM, batch: Batch, semiring: Semiring) -> Totals:
-    weights = model.weights(batch, model.frames(batch))
-    return model.totals(batch, weights, semiring) + model.log_jacobians(batch)
-
-
-@compiled
-def _batch_posteriors(model: HMM, batch: Batch, semiring: Semiring, of_modes: bool) -> Array:
-    counts = model.counts(batch, model.frames(batch), semiring)[1].scores
-    return counts.sum(0 if of_modes else 1).T
-
-
-@compiled
-def _batch_path(model: HMM, batch: Batch, semiring: Semiring) -> Int[Array, " frames"]:
-    visits = _batch_posteriors(model, batch, semiring, False)
-    return jnp.where(visits.max(1) > 0, visits.argmax(1), -1)
-
-
-@compiled
-def _in_network(model: HMM, batch: Batch, question: Callable[..., Array]) -> Array:
-    assert isinstance(batch.layout, Networks)
-    return question(batch.layout.network, model.weights(batch, model.frames(batch)))
-
-
-def _by_batch(kernel: Callable[..., Array], model: HMM, data: Sequences, *more: Any) -> list[Array]:
+def _ask(kernel: Kernel, model: HMM, data: Sequences, semiring: Any) -> Any:
     check_data(model, data)
-    return side_by_side(lambda batch: kernel(model, batch, *more), hinted_batches(model, data))
+    return fast_if_exact(OnCores.once(data), kernel, model, semiring)[0][1]
+
+
+@compiled
+def _ask_batch(kernel: Kernel, model: HMM, batch: Batch, semiring: Semiring, fill: Any) -> Array:
+    each = batch.map(kernel, (model, semiring, False))[0][1]
+    return batch.sequence_table(each) if fill is None else batch.frame_table(each, fill)
+
+
+def _by_frame(kernel: Kernel, model: HMM, data: Data, semiring: Semiring, fill: int) -> Any:
+    if isinstance(data, Batch):
+        check_batch(model, data)
+        return _ask_batch(kernel, model, data, semiring, fill)
+    by_chunk = _ask(kernel, model, data, semiring)
+    return data.unpack(by_chunk)
 
 
 def log_likelihood(
-    model: HMM, data: Sequences, *, best_path: bool = False
+    model: HMM, data: Data, *, best_path: bool = False
 ) -> Float[Array, " sequences"]:
     """One value for each sequence, in the user's units; minus infinity if it is impossible.
 
-    `best_path=True` scores the best path alone. This works under jit, vmap and grad of the model.
+    `best_path=True` scores the best path alone. This works under jit, vmap and grad.
     """
-    totals = _by_batch(batch_log_likelihoods, model, data, Max() if best_path else Sum())
-    packed = data.packed()
-    offsets = np.cumsum([0] + [len(each.batch.importance) for each in packed])
-    slots = np.empty(len(data), int)
-    for each, offset in zip(packed, offsets, strict=False):
-        slots[each.members] = offset + np.arange(len(each.members))
-    if isinstance(totals[0], jax.core.Tracer):
-        return jnp.concatenate(totals)[slots]
+    semiring = Max() if best_path else Sum()
+    if not isinstance(data, Batch) and is_tracing():
+        data = pack(model, data)
+    if isinstance(data, Batch):
+        check_batch(model, data)
+        return _ask_batch(queries.log_likelihoods, model, data, semiring, None)
+    by_chunk = _ask(queries.log_likelihoods, model, data, semiring)
     # On the host, a new number of sequences compiles nothing.
-    return jax.device_put(np.concatenate(totals)[slots])
+    return as_float(OnCores.once(data).by_sequence(by_chunk))
 
 
-def posteriors(model: HMM, data: Sequences) -> list[Float[np.ndarray, "time states"]]:
-    """Each frame's state probabilities given its whole sequence; zeros if that is impossible."""
-    by_batch = _by_batch(_batch_posteriors, model, data, Sum(), False)
-    return data.unpack(by_batch)
+def _marginal(model: HMM, data: Data, axis: int) -> Any:
+    cells = _by_frame(queries.cell_posteriors, model, data, ExactZeros(), 0)
+    return cells.sum(axis) if isinstance(data, Batch) else [each.sum(axis) for each in cells]
 
 
-def mode_posteriors(model: HMM, data: Sequences) -> list[Float[np.ndarray, "time modes"]]:
-    """Each frame's probabilities of the hidden modes, given its whole sequence."""
-    check_data(model, data)
+def posteriors(model: HMM, data: Data) -> Any:
+    """Each frame's state probabilities given its whole sequence; zeros if that is impossible.
+
+    A `[time, states]` array for each sequence; for a batch, one array with zeros in the padding.
+    """
+    return _marginal(model, data, -1)
+
+
+def mode_posteriors(model: HMM, data: Data) -> Any:
+    """Each frame's probabilities of the hidden modes, in the form of `posteriors`."""
+    check_is_model(model)
     if model.modes is None:
         raise InputError("this model has no hidden modes")
-    return data.unpack(_by_batch(_batch_posteriors, model, data, Sum(), True))
+    return _marginal(model, data, -2)
 
 
-def best_paths(model: HMM, data: Sequences) -> list[Int[np.ndarray, " time"]]:
-    """The likeliest state sequence for each sequence; -1 throughout if it is impossible."""
-    by_batch = _by_batch(_batch_path, model, data, Max())
-    return data.unpack(by_batch)
+def best_paths(model: HMM, data: Data) -> Any:
+    """The likeliest state sequence for each sequence; -1 throughout if it is impossible.
+
+    A `[time]` array for each sequence; for a batch, one array with -1 in the padding.
+    """
+    return _by_frame(queries.paths, model, data, Max(), -1)
 
 
-def sample_paths(key: PRNGKeyArray, model: HMM, data: Sequences) -> list[Int[np.ndarray, " time"]]:
-    """One state sequence for each sequence, drawn from the posterior."""
+@compiled
+def _drawn_paths(arguments: tuple[HMM, Draw, bool], chunk: Chunk, _: None) -> Any:
+    model, draw, optimistic = arguments
+    return queries.paths((model, draw.at(chunk.members[0]), optimistic), chunk, None)
+
+
+def sample_paths(key: PRNGKeyArray, model: HMM, data: Data) -> Any:
+    """One state sequence for each sequence, drawn from the posterior, as `best_paths` gives it."""
     check_key(key)
-    check_data(model, data)
-    draws = [Draw(jax.random.fold_in(key, number)) for number in range(len(data.packed()))]
-    pairs = list(zip(hinted_batches(model, data), draws, strict=True))
-    return data.unpack(side_by_side(lambda pair: _batch_path(model, *pair), pairs))
+    return _by_frame(_drawn_paths, model, data, Draw(key), -1)
+
+
+@compiled
+def _in_network(arguments: tuple[HMM, Callable[..., Array], bool], chunk: Chunk, _: None) -> Any:
+    model, question, optimistic = arguments
+    assert isinstance(chunk.layout, Networks)
+    frames = model.frames(chunk, optimistic)
+    answer = question(chunk.layout.network, model.weights(chunk, frames))
+    return (model.vouched(frames, chunk.importance), answer), None
 
 
 def best_node_paths(model: HMM, data: Sequences) -> list[Int[np.ndarray, " time"]]:
     """The best path through each sequence's graph; -1 throughout if there is none."""
     assert data.graphs is not None
-    paths = data.unpack(_by_batch(_in_network, model, data, best_nodes))
+    paths = data.unpack(_ask(_in_network, model, data, best_nodes))
     for each in data.packed():
         offset = 0
         for member in each.members:
@@ -114,8 +130,8 @@ def final_log_weights(model: HMM, data: Sequences) -> list[Float[np.ndarray, " f
     """The log weight of the best path into each final node of each graph, in standard units."""
     assert data.graphs is not None
     finals = {graph: np.isfinite(graph.final).sum() for graph in set(data.graphs)}
-    by_batch = _by_batch(_in_network, model, data, best_endings)
+    by_chunk = _ask(_in_network, model, data, best_endings)
     weights: dict[int, np.ndarray] = {}
-    for each, table in zip(data.packed(), by_batch, strict=True):
+    for each, table in zip(data.packed(), by_chunk, strict=True):
         weights.update(zip(each.members.tolist(), np.asarray(table).T, strict=False))
     return [weights[member][: finals[graph]] for member, graph in enumerate(data.graphs)]

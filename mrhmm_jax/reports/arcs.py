@@ -6,13 +6,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.core.transitions import Transitions
-from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.families.covariate_transitions import CovariateTransitions
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.families.partly_hidden.arcs import HistoryArcs
-from mrhmm_jax.pytrees import as_float, as_log, replace
-from mrhmm_jax.reports.gaussians import normalised
+from mrhmm_jax.inference.trellis import Exits
+from mrhmm_jax.pytrees import as_float, as_log, normalised, replace
 
 Matrices = Float[np.ndarray, "modes states states"]
 

@@ -3,17 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.gaussian.components import Components
 from mrhmm_jax.gaussian.covariances import Covariance, Diagonal, Full
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import gaussians
-from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.pytrees import as_float, normalised, replace
 
 
 class Gaussians(NamedTuple):
@@ -84,28 +83,6 @@ def read_gaussians(model: HMM, mixture: GaussianMixture) -> Gaussians:
     )
 
 
-def expected_outputs(
-    model: HMM, frames: Frames, cells: Float[np.ndarray, "frames states modes"]
-) -> tuple[Float[np.ndarray, "frames dim"], Float[np.ndarray, "frames dim"]]:
-    """The mean and variance of each frame's outputs, given the probabilities of its cells."""
-    mixture = model.emission
-    assert isinstance(mixture, GaussianMixture)
-    regression = np.asarray(_components(mixture).regression, np.float64)
-    inputs = np.asarray(_inputs(mixture, frames), np.float64)
-    shares = np.einsum("fsm,smc->fsc", cells, normalised(mixture.log_weights))
-    shares /= np.maximum(shares.sum((1, 2), keepdims=True), np.finfo(float).tiny)
-    centres = np.einsum("scdi,if->fscd", regression, inputs)
-    means = np.einsum("fsc,fscd->fd", shares, centres)
-    within = np.diagonal(mixture.covariance.matrices(), axis1=-2, axis2=-1)
-    variances = np.einsum("fsc,fscd->fd", shares, within + (centres - means[:, None, None]) ** 2)
-    return model.output_units.to_user(means), variances * model.output_units.spread**2
-
-
-@compiled
-def _inputs(mixture: GaussianMixture, frames: Frames) -> Float[Array, "inputs frames"]:
-    return mixture.points(frames).inputs
-
-
 def with_regression(
     model: HMM, mixture: GaussianMixture, means: np.ndarray, coefficients: np.ndarray
 ) -> GaussianMixture:
@@ -138,9 +115,3 @@ def with_covariances(model: HMM, mixture: GaussianMixture, matrices: np.ndarray)
         floor = max(smallest / 10, 1e-30)
     priors = replace(mixture.priors, variance_floor=as_float(floor))
     return replace(mixture, covariance=covariance, priors=priors)
-
-
-def normalised(log_weights: ArrayLike) -> np.ndarray:
-    """Probabilities over the last axis, which add up to one in float64."""
-    logs = np.asarray(log_weights, np.float64)
-    return np.exp(logs - np.logaddexp.reduce(logs, -1, keepdims=True))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
@@ -15,10 +16,10 @@ from mrhmm_jax.families.auxiliary.discrete import DiscreteAuxiliary
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.gaussian.covariances import Diagonal, Full
 from mrhmm_jax.gaussian.mixture import VARIANCE_FLOOR, GaussianMixture, Priors
-from mrhmm_jax.pytrees import as_float, as_log, outermost, replace
+from mrhmm_jax.pytrees import as_float, as_log, normalised, outermost, replace
 from mrhmm_jax.reports import arcs, gaussians
 from mrhmm_jax.reports import given_parameters as given
-from mrhmm_jax.validation import check_is_data, check_is_model
+from mrhmm_jax.validation import check_is_data
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def parameters(model: HMM, *, part: int = 0) -> Parameters:
     weights, means, coefficients, covariances = gaussians.read_gaussians(model, mixture)
     slopes = arcs.covariate_slopes(model)
     return Parameters(
-        initial=gaussians.normalised(model.log_initial),
+        initial=normalised(model.log_initial),
         transitions=_several(arcs.transition_matrices(model), 0),
         final=np.exp(np.asarray(model.log_final, np.float64)),
         weights=_several(weights, 1),

@@ -22,8 +22,8 @@ from mrhmm_jax.errors import InputError, check_choice
 from mrhmm_jax.files import replacing
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.queries.filtering import host_frames, opening
+from mrhmm_jax.queries.forecasting import expected_outputs
 from mrhmm_jax.queries.scoring import mode_posteriors, posteriors
-from mrhmm_jax.reports.gaussians import expected_outputs
 from mrhmm_jax.validation import check_data
 
 Destination = str | os.PathLike[str] | None

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.core.parts import Part
 from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.gaussian import wrappers
 from mrhmm_jax.gaussian.covariances import Full
 from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.pytrees import normalised
 from mrhmm_jax.reports import arcs, gaussians
-from mrhmm_jax.validation import check_is_model
 
 _MOST_ROWS, _MOST_COLUMNS = 16, 8
 
@@ -56,7 +57,7 @@ def _shape_of_arcs(model: HMM) -> str:
     exists = arcs.transition_matrices(model).any(0)
     if exists.all():
         return "ergodic"
-    return _count(exists.sum(), "arc") if np.tril(exists, -1).any() else "left to right"
+    return _count(int(exists.sum()), "arc") if np.tril(exists, -1).any() else "left to right"
 
 
 def _described(part: Part) -> str:
@@ -103,7 +104,7 @@ def _digits(table: np.ndarray) -> int:
 def _chain_tables(model: HMM) -> Iterator[list[str]]:
     states = [f"state {state}" for state in range(model.states)]
     targets = [f"to {state}" for state in range(model.states)]
-    initial = gaussians.normalised(model.log_initial)
+    initial = normalised(model.log_initial)
     yield _table("initial", states, ["probability"], initial[:, None].round(4))
     matrices = arcs.transition_matrices(model)
     for mode, matrix in enumerate(matrices):
@@ -111,7 +112,7 @@ def _chain_tables(model: HMM) -> Iterator[list[str]]:
         yield _table(title, states, targets, matrix.round(4))
     if model.modes is not None:
         modes = [f"mode {mode}" for mode in range(len(model.modes))]
-        switches = gaussians.normalised(model.modes.log_switches).round(4)
+        switches = normalised(model.modes.log_switches).round(4)
         yield _table("mode switches", modes, [f"to {mode}" for mode in modes], switches)
 
 

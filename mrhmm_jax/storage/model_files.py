@@ -15,18 +15,16 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.files import replacing
+from mrhmm_jax.files import PathLike, replacing
 from mrhmm_jax.storage.encoding import DTYPES, decode, encode, module_classes
 from mrhmm_jax.storage.validation import check_shapes, check_values
-from mrhmm_jax.validation import check_is_model
 
 FORMAT = "mrhmm"
 FORMAT_VERSION = 1
 MAX_BYTES = 8 << 30
-
-PathLike = str | os.PathLike[str]
 
 
 def save(path: PathLike, model: HMM) -> None:

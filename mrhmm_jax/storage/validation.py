@@ -12,7 +12,7 @@ import jaxtyping
 import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.inference.semirings import Sum
@@ -39,21 +39,21 @@ def check_values(model: HMM) -> None:
         raise ValueError("it reads a frame or an aux column that cannot exist")
 
 
-def blank_batch(model: HMM) -> Batch:
+def blank_chunk(model: HMM) -> Chunk:
     """One frame with the model's columns, for finding shapes."""
     outputs, aux = (np.zeros((1, len(units))) for units in (model.output_units, model.aux_units))
-    return Sequences(outputs, aux, np.array([1]), ("",)).packed()[0].batch
+    return Sequences(outputs, aux, np.array([1]), ("",)).packed()[0].chunk
 
 
 def check_shapes(model: HMM) -> None:
     """Trace the scoring of one frame, which raises if any two parts disagree about a size."""
-    batch = blank_batch(model)
+    chunk = blank_chunk(model)
 
     def score() -> Any:
-        weights = model.weights(batch, model.frames(batch))
+        weights = model.weights(chunk, frames := model.frames(chunk, optimistic=True))
         if {len(weights.scores), weights.exits.shape[1], len(model.log_final)} != {model.states}:
             raise ValueError("its parts disagree about the number of states")
-        return model.totals(batch, weights, Sum()), model.log_jacobians(batch), model.log_prior()
+        return model.totals(chunk, frames, Sum()), model.log_jacobians(chunk), model.log_prior()
 
     eqx.filter_eval_shape(score)
 

@@ -1,112 +1,142 @@
-"""Many models trained together by vmapped EM, each exactly as `fit` would train it alone."""
+"""Many models trained in vmapped groups, each exactly as `fit` would train it alone."""
 
+import itertools
 import warnings
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Unpack
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cache, partial
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from mrhmm_jax.core.freezing import frozen_leaves
+from mrhmm_jax.compilation import on_cpu, usable_cores
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.errors import DataWarning, InputError, check_number, listed
-from mrhmm_jax.training.cohorts import Cohort, Member
-from mrhmm_jax.training.fingerprints import digest
-from mrhmm_jax.training.fit import EMOptions, EMRun, Rules
-from mrhmm_jax.training.history import Fit, Run, Scope
-from mrhmm_jax.training.loop import PathLike, Progress, Schedule, train
-from mrhmm_jax.training.passes import Kernel, Pass
-from mrhmm_jax.training.requests import Request, over_data, resume
-from mrhmm_jax.training.stacking import form_of
-from mrhmm_jax.training.streams import Site
-from mrhmm_jax.validation import check_data, check_is_data
+from mrhmm_jax.errors import DataWarning, InputError, listed
+from mrhmm_jax.parallel import in_order
+from mrhmm_jax.pytrees import form_of
+from mrhmm_jax.sweeps.groups import Group, Member, batch_of, shared_leaves, widths
+from mrhmm_jax.training.checkpoints import Identity, Site
+from mrhmm_jax.training.em_trainer import Rules
+from mrhmm_jax.training.history import Fit, History, Scope, placed
+from mrhmm_jax.training.loop import Schedule, Trainer, train
+from mrhmm_jax.validation import check_data
 
 DEFAULT_MEMORY = 1 << 30
+
+
+class EMOptions(TypedDict, total=False):
+    method: Literal["em", "viterbi"]
+    tolerance_units: Literal["standard", "user"]
+    optimiser: Any
+    gradient_steps: int
 
 
 def reason(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-class Ensemble:
+class Many(Trainer):
     """Members of any forms. A fault in one member, or in one form, leaves the others alone."""
 
-    def __init__(self, members: Sequence[Member], memory: float, frozen: Any = None) -> None:
-        self.members, self._memory = members, memory
-        self._frozen = [frozen_leaves(member.model, frozen) for member in members]
-        by_form: dict[Hashable, list[int]] = defaultdict(list)
-        for number, member in enumerate(members):
-            by_form[form_of((member.model, self._frozen[number])), member.data].append(number)
-        self._alike = list(by_form.values())
-        self._cohorts: dict[int, Cohort] = {}
+    shown = "members still training"
 
-    def answer(self, requests: dict[int, Request]) -> dict[int, Any]:
-        """Each member's result, or the exception that its cohort raised.
+    def __init__(
+        self, members: Sequence[Member], rules: Rules, frozen: Any, memory: float, devices: Any
+    ) -> None:
+        self.groups: list[tuple[list[int], Group]] = []
+        self.frozen: list[Any] = [None] * len(members)
+        self._at_once = workers = len(devices) if devices else usable_cores() if on_cpu() else 1
+        places = itertools.cycle(devices or [None])
+        for numbers in alike(members):
+            (model, data), models = members[numbers[0]], [members[n].model for n in numbers]
+            steps, shared = rules.of_step(model, frozen), shared_leaves(models)
+            width, at_once = widths(model, data, len(numbers), memory, workers)
+            self._at_once, source = (
+                min(self._at_once, at_once),
+                cache(partial(jax.device_put, batch_of(data))),
+            )
+            for first in range(0, len(numbers), width):
+                own = slice(first, first + width)
+                given = source(next(places)), Scope(data.names, data.lengths), steps, rules
+                self.groups.append((numbers[own], Group(models[own], width, shared, *given)))
+            for number in numbers:
+                self.frozen[number] = steps.frozen
 
-        Members of one form take the same steps, so they always ask for the same function.
-        """
-        results: dict[int, Any] = {}
-        for kind, alike in enumerate(self._alike):
-            if not (asking := [number for number in alike if number in requests]):
-                continue
+    @property
+    def histories(self) -> list[History]:  # type: ignore[override]
+        return self._gather(lambda group: group.histories)
+
+    def _gather(self, find: Callable[[Group], list[Any]]) -> list[Any]:
+        found: dict[int, Any] = {}
+        for numbers, group in self.groups:
+            found.update(zip(numbers, find(group), strict=False))
+        return [found[number] for number in range(len(found))]
+
+    def advance(self, budget: int) -> int:
+        def advance(group: Group) -> int:
+            done = 0
             try:
-                if kind not in self._cohorts:
-                    self._cohorts[kind] = Cohort([self.members[n] for n in alike], self._memory)
-                found = self._cohorts[kind].answer(
-                    [requests[number] for number in asking],
-                    [self.members[number].subset for number in asking],
-                )
+                while done < budget and any(history.running for history in group.histories):
+                    done += max(group.advance(budget - done), 1)
             except Exception as error:
-                found = [error] * len(asking)
-            results.update(zip(asking, found, strict=True))
-        return results
+                for history in group.histories:
+                    history.failure = reason(error)
+            return done
 
-    def passes(self, kernel: Kernel, models: dict[int, HMM], *arguments: Any) -> dict[int, Any]:
-        """A `Pass` over all of each member's data, its subset or not."""
-        return self.answer({n: over_data(kernel, model, *arguments) for n, model in models.items()})
+        return max(in_order(advance, [group for _, group in self.groups], self._at_once))
 
-    def fit(self, rules: Rules, schedule: Schedule) -> list[Fit]:
-        runs = [
-            EMRun(model, Scope.of(data, subset), frozen, rules)
-            for (model, data, subset), frozen in zip(self.members, self._frozen, strict=True)
-        ]
-        checkpoint = None
-        if schedule.checkpoint is not None:
-            from mrhmm_jax.training.checkpoints import Checkpoint
+    def log_likelihoods(self) -> list[Float[np.ndarray, " sequences"] | None]:
+        """Of each trained model on its own data, unless its whole group failed."""
 
-            distinct = {data: digest(data) for data in {each.data for each in self.members}}
-            data = digest([(distinct[each.data], each.subset) for each in self.members])
-            checkpoint = Checkpoint(schedule.checkpoint, runs, data, (rules, self._frozen), Site())
-        return train(
-            runs,
-            lambda: self._advance(runs),
-            lambda: ("members still training", sum(run.running for run in runs)),
-            schedule,
-            checkpoint,
-        )
+        def of_group(group: Group) -> list[Any]:
+            return [None] * len(group.histories) if group.has_failed() else group.log_likelihoods()
 
-    def _advance(self, runs: Sequence[Run]) -> None:
-        work = {number: run.iterate() for number, run in enumerate(runs) if run.running}
-        results: dict[int, Any] = dict.fromkeys(work)
-        while results:
-            requests = {}
-            for number, result in results.items():
-                try:
-                    request = resume(work[number], self._as_seen_by(number, result))
-                except Exception as error:
-                    runs[number].history.failure, request = reason(error), None
-                if request is not None:
-                    requests[number] = request
-            results = self.answer(requests)
+        groups = [group for _, group in self.groups]
+        tables = dict(zip(groups, in_order(of_group, groups, self._at_once), strict=True))
+        return self._gather(tables.__getitem__)
 
-    def _as_seen_by(self, number: int, result: Any) -> Any:
-        if isinstance(result, Exception):
-            raise result
-        if not isinstance(result, Pass):
-            return result
-        subset = self.members[number].subset
-        return Pass(result.totals[subset], result.log_jacobians[subset], result.summed)
+    def status(self) -> float:
+        return sum(history.running for history in self.histories)
+
+    def snapshots(self) -> list[dict[str, Any]]:
+        return self._gather(Group.snapshots)
+
+    def restore(self, snapshots: list[dict[str, Any]]) -> None:
+        for numbers, group in self.groups:
+            group.restore([snapshots[number] for number in numbers])
+
+    def results(self) -> list[Fit]:
+        return self._gather(Group.results)
+
+
+def alike(members: Sequence[Member]) -> list[list[int]]:
+    """The numbers of the members that can share a program and its data."""
+    by_form: dict[Hashable, list[int]] = defaultdict(list)
+    for number, member in enumerate(members):
+        by_form[form_of(member.model), member.data].append(number)
+    return list(by_form.values())
+
+
+class TrainingPlan(NamedTuple):
+    """How members are trained."""
+
+    rules: Rules
+    schedule: Schedule
+    frozen: Any
+    memory: float
+    devices: list[Any] | None = None
+
+    def train(self, members: Sequence[Member], data: Callable[[], str]) -> tuple[list[Fit], Many]:
+        """`data` gives a digest of what each member trains on."""
+        many = Many(members, self.rules, self.frozen, self.memory, self.devices)
+
+        def identity() -> Identity:
+            return Identity(data(), [each.model for each in members], (self.rules, many.frozen))
+
+        return train(many, self.schedule, identity, Site()), many
 
 
 def fit_many(
@@ -114,38 +144,16 @@ def fit_many(
     data: Sequences,
     iterations: int = 50,
     tolerance: float | None = 1e-5,
-    *,
-    subsets: Sequence[Any] | None = None,
-    frozen: Any = None,
-    memory: float = DEFAULT_MEMORY,
-    progress: Progress = None,
-    checkpoint: PathLike | None = None,
     **options: Unpack[EMOptions],
 ) -> list[Fit]:
-    """`fit` for each of the models, which may differ in shape. See `Fit.failure`.
-
-    Args:
-        subsets: For each model, a mask or the numbers of the sequences that it trains on.
-        memory: About how many bytes the members of one chunk may take together.
-        progress: True for a display, or a function of the iteration and the members still running.
-    """
-    rules, schedule = Rules(tolerance, **options), Schedule(iterations, progress, checkpoint)
-    check_number("memory", memory, above=0)
-    check_is_data(data)
-    if isinstance(models, HMM):
-        raise InputError("`fit_many` takes a list of models; for one, use `fit`")
-    starts = list(models)
-    chosen = [slice(None)] * len(starts) if subsets is None else subsets
-    if len(chosen) != len(starts):
-        raise InputError(f"there are {len(chosen)} subsets for {len(starts)} models")
-    members = []
-    for number, (model, subset) in enumerate(zip(starts, chosen, strict=True)):
-        try:
-            check_data(model, data)
-            members.append(Member(model, data, _mask(subset, len(data))))
-        except InputError as error:
-            raise InputError(f"member {number}: {error}") from None
-    fits = Ensemble(members, memory, frozen).fit(rules, schedule)
+    """`fit` for each of the models, which may differ in shape. See `Fit.failure`."""
+    members = [Member(model, data) for model in models]
+    for member in members:
+        check_data(*member)
+    plan = TrainingPlan(
+        Rules(tolerance, **options), Schedule(iterations, None, None), None, DEFAULT_MEMORY
+    )
+    fits = list(map(placed, plan.train(members, str)[0]))
     for note in gathered([f"failed: {fit.failure}"] if fit.failure else fit.notes for fit in fits):
         warnings.warn(note, DataWarning, stacklevel=2)
     return fits
@@ -158,14 +166,3 @@ def gathered(notes: Iterable[Iterable[str]]) -> list[str]:
         for note in own:
             concerned[note].append(number)
     return [f"{listed('member', numbers)}: {note}" for note, numbers in concerned.items()]
-
-
-def _mask(subset: Any, size: int) -> np.ndarray:
-    mask = np.zeros(size, bool)
-    try:
-        mask[subset if isinstance(subset, slice) else np.asarray(subset)] = True
-    except IndexError as error:
-        raise InputError(f"its subset does not fit {size} sequences: {error}") from None
-    if not mask.any():
-        raise InputError("its subset holds no sequences")
-    return mask

@@ -2,11 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
@@ -14,32 +14,31 @@ from mrhmm_jax.core.freezing import frozen_leaves
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.sweeps.fit_many import Ensemble, reason
+from mrhmm_jax.pytrees import form_of
+from mrhmm_jax.sweeps.fit_many import TrainingPlan, alike, reason
 from mrhmm_jax.sweeps.grids import Settings
+from mrhmm_jax.sweeps.groups import Member, log_likelihoods
 from mrhmm_jax.sweeps.ranking import Trial, working
-from mrhmm_jax.training.cohorts import Member
+from mrhmm_jax.sweeps.starts import starts
 from mrhmm_jax.training.fingerprints import digest
-from mrhmm_jax.training.fit import Rules
-from mrhmm_jax.training.loop import Schedule
-from mrhmm_jax.training.passes import expectations
 from mrhmm_jax.validation import check_data, check_is_data
 
 
 @contextlib.contextmanager
-def flagging(trial: Trial, stage: str = "") -> Iterator[None]:
+def flagging(*trials: Trial, stage: str = "") -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        trial.failure = stage + reason(error)
+        for trial in trials:
+            trial.failure = stage + reason(error)
 
 
 @dataclass
 class Study:
     """The arguments of `sweep`, checked."""
 
-    key: PRNGKeyArray
-    build: Callable[..., HMM]
+    keys: PRNGKeyArray  # One for each restart.
+    build: Callable[..., HMM] | HMM
     data: Sequences
     combinations: list[Settings]
     folds: Int[np.ndarray, " sequences"] | None
@@ -50,7 +49,7 @@ class Study:
     memory: float
     _prepared: dict[tuple[Sequences, int], Sequences] = field(default_factory=dict)
     _distinct: dict[str, Sequences] = field(default_factory=dict)
-    _parts: dict[tuple[Sequences, bytes], Sequences] = field(default_factory=dict)
+    _parts: dict[tuple[Sequences, int, bool], Sequences] = field(default_factory=dict)
 
     def prepared(self, data: Sequences, combination: int) -> Sequences:
         if self.prepare is None:
@@ -64,74 +63,104 @@ class Study:
             self._prepared[data, combination] = self._distinct.setdefault(digest(made), made)
         return self._prepared[data, combination]
 
-    def part(self, data: Sequences, subset: np.ndarray) -> Sequences:
-        """Trials come fold by fold, so only the latest part is worth keeping."""
-        if subset.all():
+    def part(self, data: Sequences, fold: int | None, held_out: bool = False) -> Sequences:
+        if fold is None:
             return data
-        if (place := (data, subset.tobytes())) not in self._parts:
-            self._parts = {place: data[subset]}
+        if (place := (data, fold, held_out)) not in self._parts:
+            self._parts[place] = data[(self.folds == fold) == held_out]
         return self._parts[place]
 
-    def start(self, trial: Trial) -> None:
-        data = self.prepared(self.data, trial.combination)
-        subset = np.full(len(data), trial.fold is None or self.folds != trial.fold)
-        key = jax.random.fold_in(self.key, trial.restart)
-        model = self.build(key, self.part(data, subset), **self.combinations[trial.combination])
+    def start(self, restarts: Sequence[Trial]) -> None:
+        """Build the members of one combination and fold."""
+        first = restarts[0]
+        settings = self.combinations[first.combination]
+        with flagging(*restarts):
+            data = self.prepared(self.data, first.combination)
+            part, checked = self.part(data, first.fold), set()
+            build = partial(self.build, **settings) if callable(self.build) else self.build
+            for trial, model in zip(restarts, starts(build, self.keys, part), strict=True):
+                with flagging(trial):
+                    if isinstance(model, Exception):
+                        raise model
+                    if (
+                        form := (
+                            form_of(model),
+                            id(model.output_units.scale) if isinstance(model, HMM) else 0,
+                        )
+                    ) not in checked:
+                        self._check(model, data, first.combination)
+                    checked.add(form)
+                    trial.member, trial.whole = Member(model, part), data
+
+    def _check(self, model: HMM, data: Sequences, combination: int) -> None:
         check_data(model, data)
         if self.held_out is not None:
-            check_data(model, self.prepared(self.held_out, trial.combination))
+            check_data(model, self.prepared(self.held_out, combination))
         frozen_leaves(model, self.frozen)
-        trial.member = Member(model, data, subset)
 
-    def train(self, trials: Sequence[Trial], rules: Rules, schedule: Schedule) -> None:
+    def train(self, trials: Sequence[Trial], plan: TrainingPlan) -> None:
         """Build and train the members, and score the sequences of the data with each."""
-        for trial in _fold_by_fold(trials):
-            with flagging(trial):
-                self.start(trial)
-        built = working(trials)
-        ensemble = Ensemble([trial.member for trial in built], self.memory, self.frozen)
-        for trial, fit in zip(built, ensemble.fit(rules, schedule), strict=True):
+        for first in range(0, len(trials), len(self.keys)):
+            self.start(trials[first : first + len(self.keys)])
+        if not (built := working(trials)):
+            return
+
+        def subset(trial: Trial) -> np.ndarray:
+            return np.full(len(self.data), trial.fold is None or self.folds != trial.fold)
+
+        def data_digest() -> str:
+            distinct = {data: digest(data) for data in {trial.whole for trial in built}}
+            return digest([(distinct[trial.whole], subset(trial)) for trial in built])
+
+        fits, many = plan.train([trial.member for trial in built], data_digest)
+        for trial, fit in zip(built, fits, strict=True):
             trial.fit, trial.failure = fit, fit.failure
-        for trial, scores in _likelihoods(ensemble, built):
-            trial.training = scores[trial.member.subset]
-            trial.held_out = None if trial.fold is None else scores[~trial.member.subset]
+        if all(trial.fold is None for trial in built) and plan.rules.method == "em":
+            scored = _finite(zip(built, many.log_likelihoods(), strict=True), self.data)
+        else:
+            scored = self._likelihoods(trials, lambda trial: trial.whole)
+        for trial, scores in scored:
+            trial.training = scores[subset(trial)]
+            trial.held_out = None if trial.fold is None else scores[~subset(trial)]
+
+    def _likelihoods(
+        self, trials: Sequence[Trial], data_of: Callable[[Any], Sequences]
+    ) -> Iterator[tuple[Any, np.ndarray]]:
+        trained = working(trials)
+        members = [Member(trial.fit.model, data_of(trial)) for trial in trained]
+        for numbers in alike(members):
+            own, data = [trained[number] for number in numbers], members[numbers[0]].data
+            with flagging(*own):
+                table = log_likelihoods([trial.fit.model for trial in own], data, self.memory)
+                yield from _finite(zip(own, table, strict=True), data)
 
     def test(self, trials: Sequence[Trial]) -> None:
         if self.held_out is not None:
-            trained, everything = working(trials), np.ones(len(self.held_out), bool)
-            members = [
-                Member(trial.fit.model, self.prepared(self.held_out, trial.combination), everything)
-                for trial in trained
-            ]
-            for trial, scores in _likelihoods(Ensemble(members, self.memory), trained):
+            for trial, scores in self._likelihoods(trials, self._judged_on):
                 trial.held_out = scores
         if self.metric is not None:
-            for trial in _fold_by_fold(working(trials)):
-                with flagging(trial, "the metric failed: "):
-                    trial.metric = _number(self.metric(trial.fit.model, self._judged_on(trial)))
+            for trial in working(trials):
+                with flagging(trial, stage="the metric failed: "):
+                    trial.metric = _number(
+                        self.metric(trial.result().model, self._judged_on(trial))
+                    )
 
     def _judged_on(self, trial: Any) -> Sequences:
         if self.held_out is not None:
             return self.prepared(self.held_out, trial.combination)
-        _, data, subset = trial.member
-        return data if trial.fold is None else self.part(data, ~subset)
+        return self.part(trial.whole, trial.fold, held_out=True)
 
 
-def _fold_by_fold(trials: Sequence[Trial]) -> list[Any]:
-    return sorted(trials, key=lambda trial: trial.fold or 0)
-
-
-def _likelihoods(ensemble: Ensemble, trials: list[Any]) -> Iterator[tuple[Any, np.ndarray]]:
-    models = {number: each.fit.model for number, each in enumerate(trials) if not each.failure}
-    # The E-step is more than is needed, but it is already compiled.
-    for number, found in ensemble.passes(expectations, models, Sum()).items():
-        if isinstance(found, Exception):
-            trials[number].failure = reason(found)
-        elif len(broken := np.flatnonzero(~(found.totals < np.inf))):
-            name = ensemble.members[number].data.names[broken[0]]
-            trials[number].failure = f"the trained model's score for sequence {name} is not finite"
-        else:
-            yield trials[number], found.totals + found.log_jacobians
+def _finite(
+    scored: Iterable[tuple[Trial, Any]], data: Sequences
+) -> Iterator[tuple[Any, np.ndarray]]:
+    for trial, scores in scored:
+        for broken in () if trial.failure else np.flatnonzero(~(scores < np.inf))[:1]:
+            trial.failure = (
+                f"the trained model's score for sequence {data.names[broken]} is not finite"
+            )
+        if not trial.failure:
+            yield trial, scores
 
 
 def _number(value: Any) -> float:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import listed
 from mrhmm_jax.families.auxiliary.discrete import DiscreteAuxiliary
 from mrhmm_jax.pytrees import outermost
+from mrhmm_jax.sweeps.groups import Member
 from mrhmm_jax.sweeps.results import MEMBER_COLUMNS, SCORES, Criterion, Row
-from mrhmm_jax.training.cohorts import Member
-from mrhmm_jax.training.history import Fit
+from mrhmm_jax.training.history import Fit, placed
 
 Scores = Float[np.ndarray, " sequences"]
 
@@ -30,12 +31,20 @@ class Trial:
     fold: int | None
     restart: int
     member: Member | None = None
+    whole: Sequences | None = None  # The data as this member needs them, with every fold.
     fit: Fit | None = None
     training: Scores | None = None
     held_out: Scores | None = None
     metric: float | None = None
     failure: str = ""
     scores: Row = field(default_factory=dict)
+    _placed: bool = False
+
+    def result(self) -> Any:
+        """The fit with JAX's arrays. Making those takes time, so it waits until they are wanted."""
+        if self.fit is not None and not self._placed:
+            self.fit, self._placed = placed(self.fit), True
+        return self.fit
 
     def row(self) -> Row:
         row: Row = dict.fromkeys(MEMBER_COLUMNS)
@@ -67,7 +76,7 @@ def why_incomparable(trials: Sequence[Trial]) -> str:
         return "they model different discrete values"
     if len(set(_smoothing_weights([member.model for member in members]))) > 1:
         return "their smoothing weights differ, and with them what they condition on"
-    first, *others = {member.data for member in members}
+    first, *others = {trial.whole for trial in working(trials)}
     modelled = list(needs[0].modelled_columns)
     for data in others:
         pairs = (
@@ -127,7 +136,7 @@ def _possible_for_any(scores: list[Any]) -> Bool[np.ndarray, " sequences"] | Non
 
 
 def _scores(trial: Any, trained: Any, tested: Any) -> Row:
-    model, (_, data, subset) = trial.fit.model, trial.member
+    model, data = trial.fit.model, trial.member.data
     total, parameters = float(trial.training[trained].sum()), model.parameter_count()
     scores = {"parameters": parameters, "log_likelihood": total, "metric": trial.metric}
     scores["impossible"] = int(np.isneginf(trial.training).sum())
@@ -135,7 +144,7 @@ def _scores(trial: Any, trained: Any, tested: Any) -> Row:
         scores["held_out"] = float(trial.held_out[tested].sum()) if tested.any() else -math.inf
         scores["impossible"] += int(np.isneginf(trial.held_out).sum())
     if not model.needs().not_a_density:
-        frames = data.lengths[subset][trained].sum()
+        frames = data.lengths[trained].sum()
         scores["aic"] = 2 * parameters - 2 * total
         scores["bic"] = math.log(frames) * parameters - 2 * total
     return scores

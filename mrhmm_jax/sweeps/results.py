@@ -3,7 +3,9 @@
 import csv
 import io
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
 
@@ -36,12 +38,16 @@ class Sweep:
     settings: tuple[str, ...]
     rows: list[Row]
     summary: list[Row]
-    fits: list[Fit | None]
+    _fits: list[Callable[[], Fit | None]]
     folds: Int[np.ndarray, " sequences"] | None
     comparable: bool
     ranked_by: Criterion | None
     notes: tuple[str, ...]
     _best: tuple[Row, HMM] | None
+
+    @cached_property
+    def fits(self) -> list[Fit | None]:
+        return [fit() for fit in self._fits]
 
     @property
     def models(self) -> list[HMM | None]:

@@ -6,26 +6,34 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
+import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mrhmm_jax.core.checks import check_key
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import DataWarning, InputError, check_count, check_number
+from mrhmm_jax.files import PathLike
 from mrhmm_jax.gaussian.kmeans import generator
 from mrhmm_jax.sweeps import ranking
-from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, gathered
+from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, EMOptions, TrainingPlan, gathered
 from mrhmm_jax.sweeps.grids import Grid, assign_folds, combinations
 from mrhmm_jax.sweeps.members import Study
 from mrhmm_jax.sweeps.ranking import Trial
 from mrhmm_jax.sweeps.results import Criterion, Row, Sweep
-from mrhmm_jax.training.fit import EMOptions, Rules
-from mrhmm_jax.training.loop import PathLike, Progress, Schedule
-from mrhmm_jax.validation import check_is_data, check_key
+from mrhmm_jax.training.devices import Devices, own_devices
+from mrhmm_jax.training.em_trainer import Rules
+from mrhmm_jax.training.loop import Schedule
+from mrhmm_jax.training.progress import Progress
+from mrhmm_jax.validation import check_is_data
+
+_restart_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))
 
 
 def sweep(
     key: PRNGKeyArray,
-    build: Callable[..., HMM],
+    build: Callable[..., HMM] | HMM,
     data: Sequences,
     grid: Grid = None,
     *,
@@ -41,6 +49,7 @@ def sweep(
     memory: float = DEFAULT_MEMORY,
     progress: Progress = None,
     checkpoint: PathLike | None = None,
+    devices: Devices = None,
     **options: Unpack[EMOptions],
 ) -> Sweep:
     """Train a member for every combination of settings, fold and restart, and rank the settings.
@@ -50,6 +59,7 @@ def sweep(
     held-out likelihood, else by BIC. The remaining arguments are as for `fit`.
 
     Args:
+        build: A constructor. Or a model with no grid, whose members start from `restart`.
         grid: A list of values for each setting, or a list of the combinations to try.
         folds: How many folds to cross-validate over.
         groups: A label for each sequence, such as its speaker. No group is split between folds.
@@ -59,17 +69,22 @@ def sweep(
             given the training data.
         prepare: `prepare(data, **settings)` gives the same sequences as those settings need them,
             such as with graphs for that number of states.
-        memory: About how many bytes the members of one chunk may take together.
+        memory: About how many bytes the members that run at once may take together.
         progress: True for a display, or a function of the iteration and the members still running.
+        devices: Some of this host's devices, which take groups of members in turn.
     """
     check_key(key)
     check_is_data(data)
     check_count("restarts", restarts)
     check_number("memory", memory, above=0)
     for name, function in {"build": build, "metric": metric, "prepare": prepare}.items():
-        if not callable(function) and (function is not None or name == "build"):
+        absent = isinstance(function, HMM) if name == "build" else function is None
+        if not (callable(function) or absent):
             raise InputError(f"{name} must be a function, not a {type(function).__name__}")
     rules, schedule = Rules(tolerance, **options), Schedule(iterations, progress, checkpoint)
+    plan = TrainingPlan(rules, schedule, frozen, memory, own_devices(devices, "a sweep"))
+    if isinstance(build, HMM) and grid:
+        raise InputError("a grid needs a constructor to give its settings to, not a model")
     fold_of = None
     if folds is not None or groups is not None:
         if held_out is not None:
@@ -78,14 +93,15 @@ def sweep(
     elif held_out is not None:
         check_is_data(held_out)
     tried = combinations(grid)
-    study = Study(key, build, data, tried, fold_of, held_out, metric, prepare, frozen, memory)
+    keys = _restart_keys(key, np.arange(restarts, dtype=np.uint32))
+    study = Study(keys, build, data, tried, fold_of, held_out, metric, prepare, frozen, memory)
     trials = [
         Trial(combination, fold, restart)
         for combination in range(len(tried))
         for fold in ([None] if fold_of is None else range(fold_of.max() + 1))
         for restart in range(restarts)
     ]
-    study.train(trials, rules, schedule)
+    study.train(trials, plan)
     study.test(trials)
     if not ranking.working(trials):
         raise InputError(f"every member of the sweep failed; the first: {trials[0].failure}")
@@ -94,9 +110,11 @@ def sweep(
         if fold_of is not None:
             rivals = [Trial(rivals[0].combination, None, restart) for restart in range(restarts)]
             path = None if checkpoint is None else f"{os.fspath(checkpoint)}.best"
-            study.train(rivals, rules, dataclasses.replace(schedule, checkpoint=path))
+            study.train(
+                rivals, plan._replace(schedule=dataclasses.replace(schedule, checkpoint=path))
+            )
         best = ranking.best_restart(rivals)
-        return rivals[0].failure if best is None else best.fit.model
+        return rivals[0].failure if best is None else best.result().model
 
     result = _concluded(study, trials, best_model)
     for note in result.notes:
@@ -146,7 +164,7 @@ def _concluded(
         names,
         [labels[trial.combination] | trial.row() for trial in trials],
         [labels[place] | {"rank": rank} | summary[place] for place, rank in ranks.items()],
-        [trial.fit for trial in trials],
+        [trial.result for trial in trials],
         study.folds,
         not obstacle,
         criterion if order else None,

@@ -1,45 +1,58 @@
 """A file from which training resumes, to the same result as if it had never stopped."""
 
-import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.storage.model_files import PathLike, read_file, write_file
+from mrhmm_jax.files import PathLike
+from mrhmm_jax.storage.model_files import read_file, write_file
 from mrhmm_jax.training.fingerprints import as_numpy, digest, is_key
-from mrhmm_jax.training.history import History, Run
-from mrhmm_jax.training.streams import Site
 
 _WORK_PER_SAVE = 20  # So saving takes at most about a twentieth of the time.
+
+
+class Identity(NamedTuple):
+    data: str  # A digest.
+    models: list[HMM]
+    settings: Any
+
+
+class Site:
+    """Where training runs. This is a single process; `Hosts` is one of several."""
+
+    leads = True
+
+    def from_leader(self, find: Callable[[], Any]) -> Any:
+        """What `find` returns in the leading process."""
+        return find()
 
 
 class Checkpoint:
     """Made before the first iteration. Of several hosts, only the first touches the file."""
 
     def __init__(
-        self, path: PathLike, runs: Sequence[Run], data: str, settings: Any, site: Site
+        self, path: PathLike, identity: Identity, snapshots: Callable[[], list[Any]], site: Site
     ) -> None:
-        self._path, self._runs, self._site = path, runs, site
+        self._path, self._snapshots, self._site = path, snapshots, site
         self._identity = {
-            "other data": data,
-            "another starting model": digest([run.model for run in runs]),
-            "other settings": digest(settings),
+            "other data": identity.data,
+            "another starting model": digest(identity.models),
+            "other settings": digest(identity.settings),
         }
         self._due, self._saved = 0.0, -1
 
-    def restore(self, iterations: int) -> int:
-        """Put the runs as they were saved, and return how many iterations that took."""
+    def restore(self, iterations: int, resume: Callable[[list[Any]], None]) -> int:
+        """Hand on the snapshots that were saved, and return how many iterations they took."""
         saved = self._site.from_leader(lambda: self._read(iterations))
         if saved is None:
             return 0
-        for run, state in zip(self._runs, saved["runs"], strict=True):
-            trees = with_values((run.model, run.optimiser_state), state["values"])
-            (run.model, run.optimiser_state), run.history = trees, History(**state["history"])
+        resume(saved["runs"])
         self._saved = saved["iterations"]
         return self._saved
 
@@ -50,7 +63,7 @@ class Checkpoint:
         if done == self._saved or not self._site.leads:
             return
         started = time.monotonic()
-        runs = [_state(run) for run in self._runs]
+        runs = self._snapshots()
         write_file(self._path, {"checkpoint": self._identity, "iterations": done, "runs": runs})
         now = time.monotonic()
         self._due, self._saved = now + _WORK_PER_SAVE * (now - started), done
@@ -74,13 +87,6 @@ class Checkpoint:
                 f"{iterations} asked for; {advice}"
             )
         return saved
-
-
-def _state(run: Run) -> dict[str, Any]:
-    if not run.history.failure:
-        run.review()
-    values = values_of((run.model, run.optimiser_state))
-    return {"values": values, "history": dataclasses.asdict(run.history)}
 
 
 def values_of(tree: Any) -> list[Any]:

@@ -1,6 +1,5 @@
 """Train every parameter of any model by gradient, with any optax optimiser."""
 
-from collections import defaultdict
 from typing import Any
 
 import jax
@@ -10,29 +9,26 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core import queries
+from mrhmm_jax.core.checks import check_is_model, check_key
+from mrhmm_jax.core.convergence import rounding
 from mrhmm_jax.core.freezing import free_leaves, frozen_leaves
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.batches import Batch
-from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.core.optimisers import checked_optimiser, moved, searches_lines, visible, with_prior
+from mrhmm_jax.data.batch import Batch
 from mrhmm_jax.errors import InputError, check_count, check_number
+from mrhmm_jax.files import PathLike
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.numerics import finite_or_zero
-from mrhmm_jax.training.ascent import (
-    begin,
-    checked_optimiser,
-    loss_gradient,
-    moved,
-    searches_lines,
-    visible,
-)
-from mrhmm_jax.training.history import Fit, Run, announced
-from mrhmm_jax.training.loop import PathLike, Progress, Schedule, train_alone
+from mrhmm_jax.training.checkpoints import Identity, values_of, with_values
+from mrhmm_jax.training.devices import Devices, own_devices
+from mrhmm_jax.training.gradients import Gradients, optimiser_state
+from mrhmm_jax.training.history import NAN_UPDATE, Fit, History, announced, has_nan
+from mrhmm_jax.training.hosts import open_stream
+from mrhmm_jax.training.loop import Schedule, Trainer, train
 from mrhmm_jax.training.minibatches import Minibatches
-from mrhmm_jax.training.passes import Pass, gradients, run_pass
-from mrhmm_jax.training.requests import Work, call
-from mrhmm_jax.training.stacking import form_of
-from mrhmm_jax.training.streams import Data, Parts, nonempty
-from mrhmm_jax.validation import check_key
+from mrhmm_jax.training.progress import Progress
+from mrhmm_jax.training.streams import Parts, Stream
 
 _ADAM = optax.adam(0.05)
 
@@ -49,11 +45,11 @@ def descend(
     total: Float[ArrayLike, ""],
     gradient: HMM,
     scales: Float[ArrayLike, " 2"],
-    stacks: list[Batch],
+    batch: Batch | None,
 ) -> tuple[HMM, Any, Float[Array, ""]]:
     """One step, given a minibatch's log-likelihood and its gradient. Also the old log prior.
 
-    `scales` holds the number of minibatches and of frames in the data. `stacks` holds the
+    `scales` holds the number of minibatches and of frames in the data. `batch` holds the
     minibatch itself, for an optimiser that searches along a line.
     """
     minibatches, frames = jnp.asarray(scales)
@@ -64,14 +60,15 @@ def descend(
 
     def loss_at(values: HMM) -> Array:
         trial = moved(model, free, jax.tree.map(jnp.subtract, values, position))
+        assert batch is not None
+        totals = batch.map(queries.log_likelihoods, (trial, Sum(), False))[0][0]
+        pairs = zip(totals, batch.stacks, strict=True)
+        return loss(
+            trial, sum((finite_or_zero(own) * chunks.importance).sum() for own, chunks in pairs)
+        )
 
-        def of_batch(batch: Batch) -> Array:
-            totals = trial.totals(batch, trial.weights(batch, trial.frames(batch)), Sum())
-            return (finite_or_zero(totals) * batch.importance).sum()
-
-        return loss(trial, sum(jax.lax.map(of_batch, batches).sum() for batches in stacks))
-
-    slope = loss_gradient(model, free, jax.tree.map(lambda g: minibatches * g, gradient), frames)
+    scaled = jax.tree.map(lambda leaf: minibatches * leaf, gradient)
+    slope = jax.tree.map(lambda leaf: -leaf / frames, with_prior(model, free, 0.0, scaled)[1])
     extras = {"value": loss(model, total), "grad": slope, "value_fn": loss_at}
     updates, state = optax.with_extra_args_support(optimiser).update(
         slope, state, position, **extras
@@ -79,72 +76,88 @@ def descend(
     return moved(model, free, updates), state, model.log_prior()
 
 
-def _stacks(data: Sequences) -> list[Batch]:
-    by_form = defaultdict(list)
-    for packed in data.packed():
-        by_form[form_of(packed.batch)].append(packed.batch)
-    return [jax.tree.map(lambda *leaves: np.stack(leaves), *alike) for alike in by_form.values()]
-
-
-class GradientRun(Run):
+class _GradientTrainer(Trainer):
     def __init__(
         self,
         model: HMM,
-        parts: Parts,
+        stream: Stream,
         minibatches: Minibatches,
         free: HMM,
         optimiser: optax.GradientTransformation,
         tolerance: float | None,
     ) -> None:
-        super().__init__(model, parts.scope)
-        self._minibatches, self._free = minibatches, free
-        self._optimiser, self._tolerance = optimiser, tolerance
-        self.optimiser_state = begin(model, free, optimiser).optimiser_state
-        self._searches = searches_lines(self.optimiser_state)
+        self._model, self._stream, self._minibatches = model, stream, minibatches
+        self._free, self._optimiser, self._tolerance = free, optimiser, tolerance
+        self._state = optimiser_state(model, free, optimiser)
+        self._searches, self._gradients = searches_lines(optimiser, model, free), Gradients(free)
+        self.histories = [History()]
 
-    def iterate(self) -> Work[None]:
-        lengths, dtype = self.scope.lengths, self.model.log_initial.dtype
-        scales = np.array([len(self._minibatches), lengths.sum()], dtype)
-        totals, log_jacobians = np.zeros((2, len(lengths)))
+    def advance(self, budget: int) -> int:
+        (history,), scope, dtype = self.histories, self._stream.scope, self._model.log_initial.dtype
+        scales = np.array([len(self._minibatches), scope.lengths.sum()], dtype)
+        totals, changes = np.zeros((2, len(scope.lengths)))
         priors = []
-        for places, data in self._minibatches.of_epoch(len(self.history.objectives)):
-            found = run_pass(gradients, self.model, data, Sum(), self._free)
-            totals[places], log_jacobians[places] = found.totals, found.log_jacobians
-            if not (found.totals < np.inf).all():
-                self.possible(totals)
-            self.model, self.optimiser_state, prior = yield call(
-                descend,
-                *(self.model, self._free, self._optimiser, self.optimiser_state),
-                dtype.type(found.totals[found.totals > -np.inf].sum()),
-                *(found.summed, scales, _stacks(data) if self._searches else []),
+        for places, data in self._minibatches.of_epoch(len(history.objectives)):
+            found, changes[places], gradient = self._gradients(self._model, self._stream.part(data))
+            totals[places] = found
+            if not (found < np.inf).all():
+                break
+            total = dtype.type(found[found > -np.inf].sum())
+            batch = Batch.of([each.chunk for each in data.packed()]) if self._searches else None
+            self._model, self._state, log_prior = descend(
+                self._model,
+                self._free,
+                self._optimiser,
+                self._state,
+                total,
+                gradient,
+                scales,
+                batch,
             )
-            priors.append(float(prior))
-        size = self.record(Pass(totals, log_jacobians, None), float(np.mean(priors)))
-        history = self.history
-        if self._tolerance is not None and len(history.objectives) >= _STEADY_EPOCHS:
-            shortfall = max(history.objectives) - min(history.objectives[-_STEADY_EPOCHS:])
+            priors.append(float(log_prior))
+        history.check(totals, scope)
+        if history.failure:
+            return 0
+        possible, prior, objectives = totals > -np.inf, float(np.mean(priors)), history.objectives
+        history.likelihoods.append(float((totals + changes)[possible].sum()))
+        objectives.append(history.likelihoods[-1] + prior)
+        frames = int(scope.lengths[possible].sum())
+        size = max(abs(float(totals[possible].sum()) + prior), frames)
+        if objectives[1:] and objectives[-2] - objectives[-1] > rounding(self._model, size, frames):
+            history.falls.append(len(objectives) - 1)
+        if self._tolerance is not None and len(objectives) >= _STEADY_EPOCHS:
+            shortfall = max(objectives) - min(objectives[-_STEADY_EPOCHS:])
             history.settled = bool(shortfall < self._tolerance * size)
+        return 1
 
-    @property
-    def converged(self) -> bool:
+    def snapshots(self) -> list[dict[str, Any]]:
+        return [
+            {"values": values_of((self._model, self._state)), "history": vars(self.histories[0])}
+        ]
+
+    def restore(self, snapshots: list[dict[str, Any]]) -> None:
+        self._model, self._state = with_values((self._model, self._state), snapshots[0]["values"])
+        self.histories = [History(**snapshots[0]["history"])]
+
+    def results(self) -> list[Fit]:
         """Gradient steps may fall on the way, but settle only at the best objective yet seen."""
-        return self.history.settled
-
-    def review(self) -> None:
-        history = self.history
+        (history,) = self.histories
+        if not history.failure and has_nan(self._model):
+            history.failure = NAN_UPDATE
         worse = bool(history.falls) and history.objectives[-1] < history.objectives[0]
         note = "the objective ended lower than it began; try a smaller learning rate"
         history.findings = [note] * worse
-        if reason := self.model.needs().not_a_density:
+        if reason := self._model.needs().not_a_density:
             history.findings.append(
                 f"the model is not a density ({reason}), so gradient steps may raise its score "
                 "without improving it; judge it by a metric"
             )
+        return [history.result(self._model, self._stream.scope, history.settled)]
 
 
 def fit_gradient(
     model: HMM,
-    data: Data,
+    data: Parts,
     optimiser: optax.GradientTransformation | None = None,
     epochs: int = 100,
     tolerance: float | None = None,
@@ -154,6 +167,7 @@ def fit_gradient(
     frozen: Any = None,
     progress: Progress = None,
     checkpoint: PathLike | None = None,
+    devices: Devices = None,
 ) -> Fit:
     """Minimise the negative log-likelihood and log prior per frame, over all the parameters.
 
@@ -165,6 +179,7 @@ def fit_gradient(
         tolerance: Stop once five epochs in a row are this close, relatively, to the best.
         batch_size: The most sequences in a step. By default all of the data, or of each part.
         key: Deals the minibatches and orders them; `jax.random.key(0)` by default.
+        devices: Some of this host's devices, which share each minibatch.
     """
     check_count("epochs", epochs)
     check_count("batch_size", 1 if batch_size is None else batch_size)
@@ -175,11 +190,16 @@ def fit_gradient(
     if key is not None:
         check_key(key)
         seed = np.asarray(jax.random.key_data(key)).tolist()
+    check_is_model(model)
     free = free_leaves(model, frozen_leaves(model, frozen), "gradient", "closed form")
     if not any(jax.tree.leaves(free)):
         raise InputError("every parameter is frozen, so there is nothing to train")
-    nonempty(parts := Parts(model, data))
-    minibatches = Minibatches(parts, batch_size, seed)
-    run = GradientRun(model, parts, minibatches, free, optimiser, tolerance)
-    settings = "gradient", optimiser, tolerance, batch_size, seed, free
-    return announced(train_alone(run, parts, schedule, settings))
+    model, stream = open_stream(model, data, own_devices(devices, "fit_gradient"), None)
+    minibatches = Minibatches(stream, batch_size, seed)
+    trainer = _GradientTrainer(model, stream, minibatches, free, optimiser, tolerance)
+
+    def identity() -> Identity:
+        settings = "gradient", optimiser, tolerance, batch_size, seed, free
+        return Identity(stream.digest(), [model], settings)
+
+    return announced(train(trainer, schedule, identity, stream)[0])

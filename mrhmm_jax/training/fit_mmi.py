@@ -11,38 +11,46 @@ from typing import Any
 import jax
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.freezing import free_leaves, frozen_leaves
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.core.optimisers import checked_optimiser, moved, visible, with_prior
+from mrhmm_jax.data.chunk import Source
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import ALL_IMPOSSIBLE, InputError, check_number, listed
-from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.pytrees import as_float
+from mrhmm_jax.queries.cores import OnCores
 from mrhmm_jax.queries.scoring import log_likelihood
-from mrhmm_jax.training.ascent import begin, checked_optimiser, log_prior, take_step
+from mrhmm_jax.training.gradients import Gradients, optimiser_state
 from mrhmm_jax.training.history import Fit, announced
-from mrhmm_jax.training.loop import Display, Progress, Schedule
-from mrhmm_jax.training.passes import gradients, run_pass
+from mrhmm_jax.training.loop import Schedule
+from mrhmm_jax.training.progress import Progress, reporter
 from mrhmm_jax.validation import check_data
 
 DEFAULT_OPTIMISER = optax.adam(0.01, b1=0.5, b2=0.99)
 
 
 def mutual_information(
-    model: HMM, data: Sequences, competitors: Sequences, free: HMM, scale: float, smoothing: float
+    model: HMM, right: Source, rivals: Source, gradients: Gradients, scale: float, smoothing: float
 ) -> tuple[Float[np.ndarray, " sequences"], HMM]:
-    """Each sequence's objective, and the gradient of their sum in the `free` leaves."""
-    right, rivals = (
-        run_pass(gradients, model, part, Sum(), free, as_float(scale))
-        for part in (data, competitors)
-    )
-    gradient = jax.tree.map(
-        lambda up, down: as_float((np.asarray(up) - (1 - smoothing) * np.asarray(down)) / scale),
-        right.summed,
-        rivals.summed,
-    )
-    return (right.totals - (1 - smoothing) * rivals.totals) / scale, gradient
+    """Each sequence's objective, and the gradient of their sum."""
+    found = (gradients(model, part, as_float(scale))[::2] for part in (right, rivals))
+    terms, gradient = jax.tree.map(lambda up, down: (up - (1 - smoothing) * down) / scale, *found)
+    return terms, jax.tree.map(as_float, gradient)
+
+
+_with_prior = compiled(with_prior)
+
+
+@compiled
+def _stepped(
+    model: HMM, free: HMM, gradient: HMM, optimiser: Any, state: Any, frames: Array, size: Array
+) -> tuple[HMM, Any]:
+    loss = jax.tree.map(lambda slope: -slope / frames, gradient)
+    updates, state = optimiser.update(loss, state, visible(model, free))
+    return moved(model, free, jax.tree.map(lambda update: size * update, updates)), state
 
 
 def fit_mmi(
@@ -80,30 +88,27 @@ def fit_mmi(
     Schedule(iterations, progress, None)
     free = free_leaves(model, frozen_leaves(model, frozen), "closed form", "gradient")
     data, competitors, skipped = _possible(model, data, competitors)
+    sources, gradients = (OnCores.often(data), OnCores.often(competitors)), Gradients(free)
 
     def measured(model: HMM) -> tuple[float, HMM]:
-        terms, gradient = mutual_information(
-            model, data, competitors, free, acoustic_scale, smoothing
-        )
-        return float(terms.sum()) + float(log_prior(model)), gradient
+        terms, gradient = mutual_information(model, *sources, gradients, acoustic_scale, smoothing)
+        prior, gradient = _with_prior(model, free, as_float(0.0), gradient)
+        return float(terms.sum()) + float(prior), gradient
 
-    (state, size), frames = begin(model, free, optimiser), as_float(data.lengths.sum())
-    (objective, gradient), history, display = measured(model), [], Display()
+    state, size, frames = optimiser_state(model, free, optimiser), 1.0, as_float(data.lengths.sum())
+    (objective, gradient), history = measured(model), []
     if not np.isfinite(objective):
         raise InputError("the competitors must include the right paths, with finite scores")
-    for iteration in range(iterations):
-        history.append(objective)
-        if callable(progress):
-            progress(iteration, objective)
-        elif progress:
-            display.show(f"iteration {iteration + 1}/{iterations}: objective {objective:.8g}")
-        trial, state = take_step(model, free, gradient, optimiser, state, frames, as_float(size))
-        reached, slope = measured(trial)
-        if reached >= objective:
-            model, objective, gradient = trial, reached, slope
-        else:
-            size /= 2
-    display.close()
+    with reporter(progress, "objective", 0, iterations) as report:
+        for done in range(1, iterations + 1):
+            history.append(objective)
+            report(done, objective)
+            trial, state = _stepped(model, free, gradient, optimiser, state, frames, as_float(size))
+            reached, slope = measured(trial)
+            if reached >= objective:
+                model, objective, gradient = trial, reached, slope
+            else:
+                size /= 2
     notes = (f"left out {listed('sequence', skipped)}: no path is possible",) * bool(skipped)
     return announced(Fit(model, np.array(history), np.array(history), False, skipped, notes=notes))
 

@@ -1,21 +1,18 @@
-"""One model's course through training: what is recorded, when it stops, and what the user gets."""
+"""What is recorded of one model's training, and what the user gets."""
 
-import abc
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import ALL_IMPOSSIBLE, DataWarning, InputError, listed
-from mrhmm_jax.gaussian.expansion import largest_term
-from mrhmm_jax.training.passes import Pass
-from mrhmm_jax.training.requests import Work
+from mrhmm_jax.pytrees import ARRAYS, on_device
 
 
 @dataclass(frozen=True)
@@ -45,12 +42,6 @@ class Scope(NamedTuple):
     names: Sequence[str]
     lengths: Int[np.ndarray, " sequences"]
 
-    @classmethod
-    def of(cls, data: Sequences, subset: Bool[np.ndarray, " sequences"] | None = None) -> Self:
-        if subset is None:
-            return cls(data.names, data.lengths)
-        return cls([data.names[number] for number in np.flatnonzero(subset)], data.lengths[subset])
-
 
 @dataclass
 class History:
@@ -65,80 +56,39 @@ class History:
     settled: bool = False
     failure: str = ""
 
-
-class Run(abc.ABC):
-    def __init__(self, model: HMM, scope: Scope) -> None:
-        self.model, self.scope, self.history = model, scope, History()
-        self.optimiser_state: Any = None
-
-    @abc.abstractmethod
-    def iterate(self) -> Work[None]:
-        """Update the model once, `record` it, and decide whether the run has settled."""
-
-    @abc.abstractmethod
-    def review(self) -> None:
-        """Bring the history's `unvisited` and `findings` up to date."""
-
     @property
     def running(self) -> bool:
-        return not (self.history.settled or self.history.failure)
+        return not (self.settled or self.failure)
 
-    @property
-    def converged(self) -> bool:
-        return self.history.settled and not self.history.falls
-
-    def possible(self, totals: Float[np.ndarray, " sequences"]) -> Bool[np.ndarray, " sequences"]:
-        for number in np.flatnonzero(~(totals < np.inf)).tolist():
-            raise InputError(
-                f"sequence {self.scope.names[number]} scored {totals[number]} at iteration "
-                f"{len(self.history.objectives)}: the model's parameters or its emission's scores "
-                "are not finite"
+    def check(self, totals: Float[np.ndarray, " sequences"], scope: Scope) -> None:
+        """Note the sequences that are impossible. All of them, or any NaN, is a failure."""
+        if np.isfinite(totals).all():
+            return
+        self.skipped = sorted({*self.skipped, *np.flatnonzero(totals == -np.inf).tolist()})
+        if (totals == -np.inf).all():
+            self.failure = ALL_IMPOSSIBLE
+        for number in np.flatnonzero(~(totals < np.inf))[:1]:
+            self.failure = (
+                f"sequence {scope.names[number]} scored {totals[number]} at iteration "
+                f"{len(self.objectives)}: the model's parameters or its emission's scores are not "
+                "finite"
             )
-        if not (possible := totals > -np.inf).any():
-            raise InputError(ALL_IMPOSSIBLE)
-        return possible
 
-    def record(self, found: Pass, log_prior: float) -> float:
-        """Add an iteration to the history, and return the size against which its gain counts."""
-        history, possible = self.history, self.possible(found.totals)
-        standard = float(found.totals[possible].sum())
-        history.likelihoods.append(standard + float(found.log_jacobians[possible].sum()))
-        history.objectives.append(history.likelihoods[-1] + log_prior)
-        history.skipped = sorted({*history.skipped, *np.flatnonzero(~possible).tolist()})
-        size = max(abs(standard + log_prior), float(self.scope.lengths[possible].sum()))
-        if len(history.objectives) > 1 and self.gain() < -self.rounding(size):
-            history.falls.append(len(history.objectives) - 1)
-        return size
-
-    def gain(self) -> float:
-        return self.history.objectives[-1] - self.history.objectives[-2]
-
-    def rounding(self, size: float) -> float:
-        values = int(self.scope.lengths.sum()) * len(self.model.output_units)
-        dtype = self.model.log_initial.dtype
-        return float(np.finfo(dtype).eps) * max(100 * size, largest_term(dtype) * values)
-
-    def result(self) -> Fit:
-        history = self.history
-        if not history.failure and _has_nan(self.model):
-            history.failure = "the last update made a parameter NaN"
-        if not history.failure:
-            self.review()
-        skipped = tuple(self.scope.names[number] for number in history.skipped)
-        notes = list(history.findings)
+    def result(self, model: HMM, scope: Scope, converged: bool) -> Fit:
+        skipped, notes = tuple(scope.names[number] for number in self.skipped), list(self.findings)
         if skipped:
             reason = "too short for the model, or otherwise impossible"
             notes.insert(0, f"left out {listed('sequence', skipped)}: {reason}")
         return Fit(
-            jax.tree.map(_on_device, self.model),
-            np.array(history.likelihoods),
-            np.array(history.objectives),
-            self.converged and not history.failure,
+            model,
+            np.array(self.likelihoods),
+            np.array(self.objectives),
+            converged and not self.failure,
             skipped,
-            tuple(history.unvisited),
-            tuple(history.falls),
+            tuple(self.unvisited),
+            tuple(self.falls),
             tuple(notes),
-            history.failure,
+            self.failure,
         )
 
 
@@ -148,13 +98,15 @@ def announced(result: Fit) -> Fit:
         raise InputError(result.failure)
     for note in result.notes:
         warnings.warn(note, DataWarning, stacklevel=3)
-    return result
+    return placed(result)
 
 
-def _has_nan(model: HMM) -> bool:
-    arrays = (leaf for leaf in jax.tree.leaves(model) if isinstance(leaf, jax.Array | np.ndarray))
-    return any(np.isnan(np.asarray(leaf)).any() for leaf in arrays)
+def placed(result: Fit) -> Fit:
+    return dataclasses.replace(result, model=on_device(result.model))
 
 
-def _on_device(leaf: Any) -> Any:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+NAN_UPDATE = "the last update made a parameter NaN"
+
+
+def has_nan(model: HMM) -> bool:
+    return any(np.isnan(leaf).any() for leaf in jax.tree.leaves(model) if isinstance(leaf, ARRAYS))

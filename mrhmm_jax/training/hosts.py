@@ -9,32 +9,44 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
+from mrhmm_jax.compilation import zeros_like_result
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.chunk import Kernel, Source
 from mrhmm_jax.data.lane_packing import round_up
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.storage.validation import blank_batch
+from mrhmm_jax.storage.validation import blank_chunk
 from mrhmm_jax.training.checkpoints import values_of, with_values
+from mrhmm_jax.training.devices import Devices, choose_devices
 from mrhmm_jax.training.fingerprints import digest
 from mrhmm_jax.training.history import Scope
-from mrhmm_jax.training.passes import Kernel, Pass
-from mrhmm_jax.training.streams import Parts, Source, joined
+from mrhmm_jax.training.streams import Parts, Stream, joined
 
 
-class Hosts(Source):
-    """`start` is the first host's model, since each may have made its own from its own share."""
+def open_stream(model: HMM, data: Parts, devices: Devices, settings: Any) -> tuple[HMM, Stream]:
+    """The model to start from, and the checked data. All hosts must give the same `settings`."""
+    local, across_hosts = (None, False) if devices is None else choose_devices(devices)
+    if across_hosts:
+        stream: Stream = Hosts(model, data, local, settings)
+        # Each host may have made its own start from its own share.
+        model = with_values(model, stream.from_leader(lambda: values_of(model)))
+    else:
+        stream = Stream(model, data, local)
+    if not len(stream.scope.lengths):
+        raise InputError("there are no sequences in the data")
+    return model, stream
 
-    def __init__(self, model: HMM, open_share: Callable[[], Parts], settings: Any) -> None:
-        self.leads = jax.process_index() == 0
+
+class Hosts(Stream):
+    def __init__(self, model: HMM, data: Parts, devices: Any, settings: Any) -> None:
+        self.leads, self._blank = jax.process_index() == 0, blank_chunk(model)
 
         def survey() -> Any:
-            self._share = open_share()
+            Stream.__init__(self, model, data, devices)
             shapes = jax.tree.map(lambda leaf: str(getattr(leaf, "shape", "")), model)
-            return digest((shapes, settings)), *self._share.scope
+            return digest((shapes, settings)), *self.scope
 
         agreed, names, lengths = zip(*from_all(survey), strict=True)
         if len(set(agreed)) > 1:
@@ -43,34 +55,24 @@ class Hosts(Source):
             [f"{name} on host {host}" for host, own in enumerate(names) for name in own],
             np.concatenate(lengths),
         )
-        self.start: HMM = with_values(model, self.from_leader(lambda: values_of(model)))
+
+    def source(self) -> Source:
+        return self
 
     def from_leader(self, find: Callable[[], Any]) -> Any:
         return from_all(find if self.leads else lambda: None)[0]
 
     def digest(self) -> str:
-        return digest(from_all(self._share.digest))
+        return digest(from_all(super().digest))
 
-    def run_pass(self, kernel: Kernel, model: HMM, *arguments: Any) -> Pass:
-        summed = None
+    def map(self, kernel: Kernel, arguments: Any, given: Any = None) -> tuple[Any, Any]:
+        each, summed = zeros_like_result(kernel, arguments, self._blank, None)
+        nothing = jax.tree.map(lambda leaf: leaf[:0], each), summed
 
-        def own_pass() -> Any:
-            nonlocal summed
-            if self._share.lengths:
-                totals, log_jacobians, summed = self._share.run_pass(kernel, model, *arguments)
-            else:
-                totals, log_jacobians, summed = _empty_pass(kernel, model, arguments)
-            return totals, log_jacobians, values_of(summed)
+        def own_share() -> Any:
+            return values_of(Stream.map(self, kernel, arguments) if self.lengths else nothing)
 
-        shares = from_all(own_pass)
-        return joined(Pass(*share[:2], with_values(summed, share[2])) for share in shares)  # type: ignore[call-arg]
-
-
-def _empty_pass(kernel: Kernel, model: HMM, arguments: tuple[Any, ...]) -> Pass:
-    batch = blank_batch(model)
-    shapes = eqx.filter_eval_shape(lambda: kernel(model, batch, *arguments)[2])
-    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    return Pass(np.zeros(0), np.zeros(0), zeros)
+        return joined(with_values(nothing, share) for share in from_all(own_share))
 
 
 def from_all(find: Callable[[], Any]) -> list[Any]:
@@ -88,6 +90,8 @@ def from_all(find: Callable[[], Any]) -> list[Any]:
 
 
 def _gather(message: bytes) -> list[bytes]:
+    from jax.experimental.multihost_utils import process_allgather
+
     sizes = process_allgather(np.int32(len(message)))
     padded = message.ljust(round_up(sizes.max(), 4, least=1 << 14), b"\0")
     rows = process_allgather(np.frombuffer(padded, np.uint8))

@@ -1,51 +1,19 @@
-"""The one loop of all training: iterate the runs that have not stopped, save them, and report."""
+"""The host's loop: run some iterations, save, report, and run some more."""
 
+import abc
 import os
-import sys
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from mrhmm_jax.errors import InputError, check_count
-from mrhmm_jax.training.history import Fit, Run
-from mrhmm_jax.training.requests import perform
+from mrhmm_jax.files import PathLike
+from mrhmm_jax.training.checkpoints import Checkpoint, Identity, Site
+from mrhmm_jax.training.history import Fit, History
+from mrhmm_jax.training.progress import Progress, reporter
 
-if TYPE_CHECKING:
-    from mrhmm_jax.training.checkpoints import Checkpoint
-    from mrhmm_jax.training.streams import Source
-
-PathLike = str | os.PathLike[str]
-Progress = Callable[[int, float], None] | bool | None
-
-_SECONDS_BETWEEN_LINES = 5.0
-_SECONDS_BETWEEN_REDRAWS = 0.1
-
-
-class Display:
-    """One line on standard error: redrawn on a terminal, and repeated now and then in a log."""
-
-    def __init__(self) -> None:
-        self._on_terminal = sys.stderr.isatty()
-        self._due, self._waiting, self._width = 0.0, "", 0
-
-    def show(self, line: str) -> None:
-        self._waiting = line
-        if time.monotonic() >= self._due:
-            self._draw()
-
-    def close(self) -> None:
-        if self._waiting:
-            self._draw()
-        if self._on_terminal and self._width:
-            print(file=sys.stderr)
-
-    def _draw(self) -> None:
-        line, self._waiting = self._waiting, ""
-        text = f"\r{line:<{self._width}}" if self._on_terminal else f"{line}\n"
-        print(text, end="", file=sys.stderr, flush=True)
-        pause = _SECONDS_BETWEEN_REDRAWS if self._on_terminal else _SECONDS_BETWEEN_LINES
-        self._due, self._width = time.monotonic() + pause, len(line)
+_SECONDS_BETWEEN_STOPS = 0.5
 
 
 @dataclass(frozen=True)
@@ -62,47 +30,56 @@ class Schedule:
             raise InputError(f"checkpoint must be the path of a file, not {self.checkpoint!r}")
 
 
+class Trainer(abc.ABC):
+    """One or more models in training."""
+
+    histories: list[History]
+    shown: ClassVar[str] = "log-likelihood"
+
+    @abc.abstractmethod
+    def advance(self, budget: int) -> int:
+        """Run at most so many iterations, and say how many that was."""
+
+    @abc.abstractmethod
+    def snapshots(self) -> list[dict[str, Any]]:
+        """For each model, all that a checkpoint must hold, as arrays and plain values."""
+
+    @abc.abstractmethod
+    def restore(self, snapshots: list[dict[str, Any]]) -> None: ...
+
+    @abc.abstractmethod
+    def results(self) -> list[Fit]: ...
+
+    def has_failed(self) -> bool:
+        return all(history.failure for history in self.histories)
+
+    def status(self) -> float:
+        return self.histories[0].likelihoods[-1]
+
+
 def train(
-    runs: Sequence[Run],
-    advance: Callable[[], None],
-    status: Callable[[], tuple[str, float]],
-    schedule: Schedule,
-    checkpoint: "Checkpoint | None",
+    trainer: Trainer, schedule: Schedule, identity: Callable[[], Identity], site: Site
 ) -> list[Fit]:
-    """`advance` iterates every running run once. `status` gives a named number to report."""
-    iterations, progress = schedule.iterations, schedule.progress
-    done = 0 if checkpoint is None else checkpoint.restore(iterations)
-    display = Display()
-    try:
-        while done < iterations and any(run.running for run in runs):
-            advance()
-            done += 1
-            if checkpoint is not None and checkpoint.is_due():
-                checkpoint.save(done)
-            if callable(progress):
-                progress(done - 1, status()[1])
-            elif progress:
-                display.show("iteration {}/{}: {} {:.8g}".format(done, iterations, *status()))
-    finally:
-        display.close()
-    if checkpoint is not None:
-        checkpoint.save(done)
-    return [run.result() for run in runs]
-
-
-def train_alone(run: Run, source: "Source", schedule: Schedule, settings: Any) -> Fit:
-    """`settings` is all else that decides the result, so that a checkpoint can be recognised."""
-    checkpoint = None
+    """`identity` gives all that decides the result, by which a checkpoint is recognised."""
+    iterations, progress, checkpoint, done = schedule.iterations, schedule.progress, None, 0
     if schedule.checkpoint is not None:
-        from mrhmm_jax.training.checkpoints import Checkpoint
-
-        checkpoint = Checkpoint(schedule.checkpoint, [run], source.digest(), settings, source)
-    if schedule.progress is True and not source.leads:
-        schedule = replace(schedule, progress=False)
-    return train(
-        [run],
-        lambda: perform(run.iterate(), source.run_pass),
-        lambda: ("log-likelihood", run.history.likelihoods[-1]),
-        schedule,
-        checkpoint,
-    )[0]
+        checkpoint = Checkpoint(schedule.checkpoint, identity(), trainer.snapshots, site)
+        done = checkpoint.restore(iterations, trainer.restore)
+    is_watched, budget = bool(progress) or checkpoint is not None, 1
+    shown = progress if site.leads or callable(progress) else None
+    with reporter(shown, trainer.shown, done, iterations) as report:
+        while done < iterations and any(history.running for history in trainer.histories):
+            began = time.monotonic()
+            ran = trainer.advance(min(budget if is_watched else iterations, iterations - done))
+            if not ran:
+                break
+            done += ran
+            if not callable(progress):  # A function hears of each iteration as it ends.
+                pace = (time.monotonic() - began + 1e-6) / ran
+                budget = max(int(_SECONDS_BETWEEN_STOPS / pace), 1)
+            if checkpoint is not None and checkpoint.is_due() and not trainer.has_failed():
+                checkpoint.save(done)
+            report(done, trainer.status())
+    if checkpoint is not None and done and not trainer.has_failed():
+        checkpoint.save(done)
+    return trainer.results()

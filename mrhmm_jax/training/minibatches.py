@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.training.streams import Parts
+from mrhmm_jax.training.streams import Stream
 
 
 class Minibatches:
     """Each part is dealt once into minibatches, so that only the first epoch meets new shapes."""
 
-    def __init__(self, parts: Parts, size: int | None, seed: list[int]) -> None:
+    def __init__(self, parts: Stream, size: int | None, seed: list[int]) -> None:
         self._parts, self._seed = parts, seed
         random = np.random.default_rng(seed)
         self._dealt = [

@@ -1,22 +1,24 @@
-"""Where the data of a fit come from: memory, or a stream of parts that is read on every pass."""
+"""The data of a fit: in memory, or a stream of parts that is read on every pass."""
 
-import abc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.chunk import Kernel, Source
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.queries.cores import OnHost, map_now
+from mrhmm_jax.training.checkpoints import Site
+from mrhmm_jax.training.devices import laid_out
 from mrhmm_jax.training.fingerprints import digest
 from mrhmm_jax.training.history import Scope
-from mrhmm_jax.training.passes import Kernel, Pass, run_pass
 from mrhmm_jax.validation import check_data
 
-Data = Sequences | Iterable[Sequences] | Callable[[], Iterable[Sequences]]
-PassRunner = Callable[..., Pass]
+Parts = Sequences | Iterable[Sequences] | Callable[[], Iterable[Sequences]]
 
 _SAME_EVERY_PASS = (
     "training reads the data once for every pass, so pass a list, or a function that starts afresh "
@@ -24,33 +26,16 @@ _SAME_EVERY_PASS = (
 )
 
 
-class Site:
-    """Where training runs. This is a single process; `Hosts` is one of several."""
-
-    leads = True
-
-    def from_leader(self, find: Callable[[], Any]) -> Any:
-        """What `find` returns in the leading process."""
-        return find()
-
-
-class Source(Site, abc.ABC):
-    scope: Scope
-
-    @abc.abstractmethod
-    def run_pass(self, kernel: Kernel, model: HMM, *arguments: Any) -> Pass: ...
-
-    @abc.abstractmethod
-    def digest(self) -> str: ...
-
-
-class Parts(Source):
+class Stream(OnHost, Site):
     """The data of this process. Only the part in hand need be in memory."""
 
-    def __init__(self, model: HMM, data: Data, runner: PassRunner = run_pass) -> None:
+    remembers = False
+
+    def __init__(self, model: HMM, data: Parts, devices: Sequence[Any] | None = None) -> None:
         if isinstance(data, Iterator):
             raise InputError(f"the data are an iterator, which runs only once: {_SAME_EVERY_PASS}")
-        self._data, self._runner = data, runner
+        self._data, self._devices = data, devices
+        self._laid_out: WeakKeyDictionary[Sequences, Source] = WeakKeyDictionary()
         self.lengths: list[np.ndarray] = []
         names: list[str] = []
         for number, part in enumerate(self._read()):
@@ -77,45 +62,41 @@ class Parts(Source):
         if next(expected, None) is not None:
             raise InputError(f"the data ended sooner than before: {_SAME_EVERY_PASS}")
 
-    def run_pass(self, kernel: Kernel, model: HMM, *arguments: Any) -> Pass:
-        if isinstance(self._data, Sequences):
-            return self._runner(kernel, model, self._data, *arguments)
-        return joined(self._runner(kernel, model, part, *arguments) for part in self)
+    def source(self) -> Source:
+        """What EM should run over: the data themselves, if they are all in memory."""
+        return self.part(self._data) if isinstance(self._data, Sequences) else self
+
+    def part(self, data: Sequences) -> Source:
+        """Data stay on the devices for as long as the caller keeps them."""
+        if data not in self._laid_out:
+            self._laid_out[data] = laid_out(data, self._devices)
+        return self._laid_out[data]
+
+    def map(self, kernel: Kernel, arguments: Any, given: Any = None) -> tuple[Any, Any]:
+        """Each entry of `each` comes back by sequence."""
+        return joined(mapped(self.part(part), kernel, arguments) for part in self)
+
+    def by_sequence(self, each: Any) -> np.ndarray:
+        return each
 
     def digest(self) -> str:
         return digest([digest(part) for part in self])
 
 
-def joined(passes: Iterable[Pass]) -> Pass:
-    """One pass over all the sequences of several. The sum is kept in float64 until the end."""
-    totals, log_jacobians, summed = [], [], None
-    for found in passes:
-        totals.append(found.totals)
-        log_jacobians.append(found.log_jacobians)
-        wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), found.summed)
-        summed = wide if summed is None else jax.tree.map(np.add, summed, wide)
-    summed = jax.tree.map(lambda wide, leaf: np.asarray(wide, leaf.dtype), summed, found.summed)
-    return Pass(np.concatenate(totals), np.concatenate(log_jacobians), summed)
+def mapped(source: Source, kernel: Kernel, arguments: Any) -> tuple[Any, Any]:
+    """`source.map` from the host, with NumPy's arrays, and `each` by sequence."""
+    run: Any = type(source).map if isinstance(source, OnHost) else map_now
+    each, summed = run(source, kernel, arguments)
+    by_sequence = [source.by_sequence(own) if jax.tree.leaves(own) else None for own in each]
+    return tuple(by_sequence), jax.device_get(summed)
 
 
-def open_source(
-    model: HMM, data: Data, devices: int | str | Sequence[Any] | None, settings: Any
-) -> tuple[HMM, Source]:
-    """The model to start from, and the checked data. All hosts must give the same `settings`."""
-    runner: PassRunner = run_pass
-    if devices is not None:
-        from mrhmm_jax.training.devices import Sharded, choose_devices
-        from mrhmm_jax.training.hosts import Hosts
-
-        local, across_hosts = choose_devices(devices)
-        runner = Sharded(local)
-        if across_hosts:
-            hosts = Hosts(model, lambda: Parts(model, data, runner), settings)
-            return hosts.start, nonempty(hosts)
-    return model, nonempty(Parts(model, data, runner))
-
-
-def nonempty(source: Source) -> Source:
-    if not len(source.scope.lengths):
-        raise InputError("there are no sequences in the data")
-    return source
+def joined(results: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """The results of `mapped` on several parts as one. The sum is kept in float64 until the end."""
+    each, total = [], None
+    for own, summed in results:
+        each.append(own)
+        wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), summed)
+        total = wide if total is None else jax.tree.map(np.add, total, wide)
+    total = jax.tree.map(lambda wide, leaf: np.asarray(wide, leaf.dtype), total, summed)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *each), total

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from mrhmm_jax.compilation import branch
 from mrhmm_jax.core.emission import Emission, Posteriors, Scores, by_mode
 from mrhmm_jax.core.parts import Needs, by_gradient, setting
 from mrhmm_jax.data.frames import Frames
@@ -24,7 +25,7 @@ from mrhmm_jax.gaussian.covariances import Full
 from mrhmm_jax.gaussian.factorising import log_volumes, solve
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import Wrapper, gaussians, moves_outputs, plus
-from mrhmm_jax.numerics import branch, einsum, matmul
+from mrhmm_jax.numerics import einsum, matmul
 from mrhmm_jax.pytrees import recast, replace
 
 

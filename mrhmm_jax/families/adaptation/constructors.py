@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Int
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.em import step
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.core.parts import Part
+from mrhmm_jax.core.rules import StepRules
 from mrhmm_jax.data.lane_packing import round_up
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import (
@@ -25,13 +28,10 @@ from mrhmm_jax.errors import (
 from mrhmm_jax.families.adaptation.affine import AffineWarp, SolvedAffineWarp, Speakers
 from mrhmm_jax.families.adaptation.statistics import AffineStatistics
 from mrhmm_jax.families.aux_columns import chosen_columns, reading_aux
-from mrhmm_jax.families.warped.spaces import Representation
 from mrhmm_jax.gaussian.covariances import Full
 from mrhmm_jax.gaussian.wrappers import gaussians
-from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.pytrees import as_float, map_outermost, outermost, replace
-from mrhmm_jax.training.fit import fit
-from mrhmm_jax.training.passes import expectations, run_pass
+from mrhmm_jax.queries.cores import OnCores, expectation
 from mrhmm_jax.validation import check_data
 
 Blocks = int | Sequence[int]
@@ -71,6 +71,11 @@ def beneath_affine(model: HMM, change: Callable[[Emission], Emission]) -> HMM:
 def _warps(emission: Emission) -> list[AffineWarp]:
     outer = outermost(AffineWarp, emission)
     return outer + [inner for warp in outer for inner in _warps(warp.emission)]
+
+
+def _reads_other_views(part: Part) -> bool:
+    own = getattr(part, "is_another_view", False)
+    return own or any(map(_reads_other_views, part.children()))
 
 
 def _speaker_numbers(data: Sequences, column: int) -> Int[np.ndarray, " speakers"]:
@@ -121,7 +126,7 @@ def add_affine(
     if any((warp.speakers is None) == (column is None) for warp in _warps(model.emission)):
         kind = "a global affine warp" if column is None else "an affine warp for each speaker"
         raise InputError(f"this model already has {kind}")
-    if outermost(Representation, model.emission):
+    if _reads_other_views(model.emission):
         raise InputError(AFFINE_WITH_VIEWS)
     # The means absorb any global offset.
     free = np.column_stack([labels[:, None] == labels, np.full(len(labels), column is not None)])
@@ -191,19 +196,19 @@ def _adapted(model: HMM, statistics: list[AffineStatistics]) -> HMM:
 
 def _adapt_in_closed_form(model: HMM, data: Sequences, iterations: int) -> tuple[HMM, list[str]]:
     for _ in range(iterations):
-        result = run_pass(expectations, model, data, Sum())
-        model = _adapted(model, outermost(AffineStatistics, result.summed.emission))
-    return model, [data.names[member] for member in np.flatnonzero(result.totals == -np.inf)]
+        totals, statistics = expectation(model, data)
+        model = _adapted(model, outermost(AffineStatistics, statistics.emission))
+    return model, [data.names[member] for member in np.flatnonzero(totals == -np.inf)]
 
 
 def _adapt_by_gradient(model: HMM, data: Sequences, iterations: int) -> tuple[HMM, list[str]]:
     everything = jax.tree.map(lambda _: True, model)
     frozen = map_outermost(AffineWarp, lambda warp: replace(warp, matrices=False), everything)
-    with warnings.catch_warnings():
-        # States that one speaker never visits are no news here.
-        warnings.simplefilter("ignore", DataWarning)
-        result = fit(model, data, iterations, None, frozen=frozen)
-    trained = iter(outermost(AffineWarp, result.model))
+    source, rules, fitted = OnCores.often(data), StepRules.of(model, frozen=frozen), model
+    for _ in range(iterations):
+        fitted, totals, *_ = step(fitted, source, rules)
+    trained = iter(outermost(AffineWarp, fitted))
+    skipped = np.flatnonzero(source.by_sequence(totals) == -np.inf)
 
     def adapted(warp: Any) -> AffineWarp:
         # The prior alone would draw the speakers who are absent back to the identity.
@@ -211,4 +216,4 @@ def _adapt_by_gradient(model: HMM, data: Sequences, iterations: int) -> tuple[HM
         matrices = np.where(present[:, None, None], next(trained).matrices, warp.matrices)
         return replace(warp, matrices=as_float(matrices))
 
-    return map_outermost(AffineWarp, adapted, model), list(result.skipped)
+    return map_outermost(AffineWarp, adapted, model), [data.names[member] for member in skipped]

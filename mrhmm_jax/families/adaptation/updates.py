@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mrhmm_jax.compilation import branch
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.families.adaptation.statistics import AffineStatistics, symmetric
 from mrhmm_jax.gaussian.components import Moments
 from mrhmm_jax.gaussian.factorising import each_matrix
-from mrhmm_jax.gaussian.mixture import UNVISITED, GaussianMixture
-from mrhmm_jax.numerics import branch, einsum, matmul
+from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.numerics import UNVISITED, einsum, matmul
 from mrhmm_jax.pytrees import outermost, recast, replace
 
 _SPEAKER_SWEEPS = 10

@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
@@ -20,7 +21,7 @@ from mrhmm_jax.gaussian.initialise import unit_gaussians
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import gaussians, map_gaussians
 from mrhmm_jax.pytrees import as_float, map_outermost, outermost, replace
-from mrhmm_jax.validation import check_data, check_is_model
+from mrhmm_jax.validation import check_data
 
 Dependence = Literal["joint", "separate", "independent"]
 Bounds = tuple[Float[np.ndarray, " values"], Float[np.ndarray, " values"]]

@@ -17,12 +17,12 @@ from jaxtyping import Array, Float
 from mrhmm_jax.core.parts import Needs, setting
 from mrhmm_jax.core.transitions import Transitions
 from mrhmm_jax.data.frames import Frames
-from mrhmm_jax.data.layouts import Exits
 from mrhmm_jax.families.partly_hidden.outputs import is_surely
 from mrhmm_jax.gaussian.components import Moments
-from mrhmm_jax.gaussian.mixture import UNVISITED, GaussianMixture
+from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.inference.topologies import Topology
-from mrhmm_jax.numerics import finite_or_zero, log_sum
+from mrhmm_jax.inference.trellis import Exits
+from mrhmm_jax.numerics import UNVISITED, finite_or_zero, log_sum
 from mrhmm_jax.pytrees import replace
 
 ByArc = Float[Array, "exits states 1 frames"]

@@ -5,6 +5,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from mrhmm_jax.core.em import maximise
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.freezing import frozen_leaves
 from mrhmm_jax.core.hmm import HMM
@@ -17,10 +18,8 @@ from mrhmm_jax.gaussian.covariances import Full
 from mrhmm_jax.gaussian.initialise import unit_gaussians
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import Wrapper, map_gaussians
-from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.pytrees import as_float, outermost, replace
-from mrhmm_jax.training.fit import maximise
-from mrhmm_jax.training.passes import expectations, run_pass
+from mrhmm_jax.queries.cores import expectation
 from mrhmm_jax.validation import check_data
 
 ArcForm = Literal["printed", "normalised"] | None
@@ -173,8 +172,8 @@ def _printed_arcs(model: HMM, weight: float, lag: int, shrinkage: float | None) 
 
 def _normalised(model: HMM, data: Sequences) -> NormalisedArcs:
     """Gradient steps are slow to find the Gaussians, so one step of the printed form does."""
-    statistics = run_pass(expectations, model, data, Sum()).summed
-    fitted: Any = maximise(model, statistics, frozen_leaves(model, None))[0].transitions
+    statistics = expectation(model, data)[1]
+    fitted: Any = maximise(model, statistics, frozen_leaves(model, None)).transitions
     return NormalisedArcs(
         base=fitted.base,
         by_arc=fitted.by_arc,

@@ -20,8 +20,9 @@ from mrhmm_jax.core.parts import Needs, Part, setting
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.families.warped.spaces import Space
-from mrhmm_jax.gaussian.mixture import UNVISITED, GaussianMixture
+from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import gaussians, plus
+from mrhmm_jax.numerics import UNVISITED
 from mrhmm_jax.pytrees import replace
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
@@ -35,7 +36,7 @@ from mrhmm_jax.families.warped.state_warps import StateWarps
 from mrhmm_jax.gaussian.kmeans import nearest
 from mrhmm_jax.gaussian.wrappers import gaussians
 from mrhmm_jax.pytrees import as_float, outermost, replace
-from mrhmm_jax.validation import check_data, check_is_model
+from mrhmm_jax.validation import check_data
 
 JacobianName = Literal["pseudo-inverse", "regression", "covariance"]
 

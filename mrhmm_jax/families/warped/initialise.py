@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.em import maximise
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.freezing import frozen_leaves
 from mrhmm_jax.core.hmm import HMM
@@ -23,11 +24,9 @@ from mrhmm_jax.gaussian.covariances import Full
 from mrhmm_jax.gaussian.initialise import fit_gaussians
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import gaussians
-from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.queries.cores import expectation
 from mrhmm_jax.queries.scoring import best_paths
-from mrhmm_jax.training.fit import maximise
-from mrhmm_jax.training.passes import expectations, run_pass
 
 SAME = 1e-3  # A map that moves no frame further than this, in standard units, is the identity.
 _CHUNK_FRAMES = 1024
@@ -75,8 +74,8 @@ def choosing(model: HMM, data: Sequences, spaces: Sequence[Space], points: Seque
     choice = Choice(candidates, merits, (Reference(), *spaces)).map_gaussians(lambda same: same)
     model = replace(model, emission=choice)
     for _ in range(_SETTLING_PASSES):
-        statistics = run_pass(expectations, model, data, Sum()).summed
-        fitted: Any = maximise(model, statistics, frozen_leaves(model, None))[0].emission
+        statistics = expectation(model, data)[1]
+        fitted: Any = maximise(model, statistics, frozen_leaves(model, None)).emission
         candidates = candidates[0], *fitted.candidates[1:]
         model = replace(model, emission=replace(choice, candidates=candidates))
     return model
@@ -135,6 +134,8 @@ def standardised(
     if (shape := getattr(result, "shape", None)) != (dim,):
         raise InputError(f"a bijection must give {dim} values for a frame, not the shape {shape}")
     given = units.centre, units.spread, np.zeros(dim), np.ones(dim)
+    if not isinstance(bijection, eqx.Module):
+        bijection = jax.tree_util.Partial(bijection)  # A leaf that is a function cannot enter jit.
     raw = InUserUnits(bijection, *map(as_float, given))
     padded = np.pad(frames, [(0, -len(frames) % _CHUNK_FRAMES), (0, 0)], "edge")
     chunks = [_warp(raw, as_float(each.T)) for each in padded.reshape(-1, _CHUNK_FRAMES, dim)]

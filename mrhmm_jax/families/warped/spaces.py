@@ -1,6 +1,7 @@
 """The spaces in which a state may score a frame, each with its Jacobian to the reference space."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,6 +43,7 @@ class Representation(Space):
     codebook: Float[Array, "cells dim"]
     log_determinants: Float[Array, " cells"]
     columns: tuple[int, ...] = eqx.field(static=True)
+    is_another_view: ClassVar[bool] = True  # So a warp of the outputs would not move it.
 
     def needs(self) -> Needs:
         return Needs(

@@ -1,16 +1,18 @@
 """What any model family hands to the search: scores of states and arcs, or of whole hypotheses."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.batches import Batch
+from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.queries.cores import OnCores, fast_if_exact
 from mrhmm_jax.queries.scoring import final_log_weights
 from mrhmm_jax.speech.recognition.graphs import Words, choice_graph, transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
@@ -22,10 +24,16 @@ Table = Float[np.ndarray, "*time states"]
 
 
 @compiled
-def _tables(model: HMM, batch: Batch) -> tuple[Array, Array, Array]:
-    frames = model.frames(batch)
+def _tables(arguments: tuple[HMM, bool], chunk: Chunk, _: None) -> Any:
+    model, optimistic = arguments
+    frames = model.frames(chunk, optimistic)
     stay, leave = jnp.moveaxis(model.transitions.exits(frames)[:, :, 0], 1, 2)
-    return model.emission.scores(frames), stay, leave
+    return (
+        model.vouched(frames, chunk.importance),
+        model.emission.scores(frames),
+        stay,
+        leave,
+    ), None
 
 
 def state_scores(model: HMM, data: Sequences) -> Iterator[tuple[Table, Table, Table]]:
@@ -36,7 +44,7 @@ def state_scores(model: HMM, data: Sequences) -> Iterator[tuple[Table, Table, Ta
     part_of = data.starts // _FRAMES_AT_ONCE
     for number in np.unique(part_of):
         part = data[part_of == number]
-        tables = zip(*(_tables(model, packed.batch) for packed in part.packed()), strict=True)
+        tables = fast_if_exact(OnCores.once(part), _tables, model)[0][1:]
         yield from zip(
             *(
                 [np.asarray(table[0])[0]] * len(part) if len(table[0]) == 1 else part.unpack(table)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError, check_count, check_number
+from mrhmm_jax.files import PathLike
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.inventory import Inventory
@@ -14,7 +15,7 @@ from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs
 from mrhmm_jax.speech.recognition.search.decoder import Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
-from mrhmm_jax.storage.model_files import PathLike, checked_model, read_file, write_file
+from mrhmm_jax.storage.model_files import checked_model, read_file, write_file
 
 
 class Decoding(NamedTuple):

@@ -1,0 +1,65 @@
+"""How frames are arranged for a recursion, and the two questions that any arrangement answers.
+
+Under `Sum` the expected counts are state posteriors and arc counts, under `Max` they mark the best
+path, and under `Draw` a sampled one. They are the gradient of the totals.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mrhmm_jax.inference.semirings import Semiring
+from mrhmm_jax.inference.topologies import Topology
+from mrhmm_jax.inference.trellis import Weights
+
+Totals = Float[Array, " slots"]
+Places = Int[np.ndarray, " frames"]
+
+
+class Route(NamedTuple):
+    """With `optimistic`, only the fast recursion is compiled. It gives NaN if it is inexact."""
+
+    topology: Topology
+    semiring: Semiring
+    optimistic: bool = False
+
+
+class Layout(eqx.Module):
+    """Each sequence has a slot."""
+
+    @abc.abstractmethod
+    def places(self, starts: Places, within: Places) -> Places:
+        """Where the frames lie that are so far into sequences that start at these places."""
+
+    @abc.abstractmethod
+    def rolled(self, values: Float[Array, "dim frames"], lag: int) -> Float[Array, "dim frames"]:
+        """The values `lag` frames back, wherever that is in the same sequence."""
+
+    @abc.abstractmethod
+    def totals(self, weights: Weights, route: Route) -> Totals:
+        """The log weight of the sequence in each slot. For a derivative, use `log_totals`."""
+
+    @abc.abstractmethod
+    def counts(self, weights: Weights, route: Route, importance: Totals) -> tuple[Totals, Weights]:
+        """The totals, and the expected use of each weight, scaled by each sequence's importance."""
+
+
+@eqx.filter_custom_vjp
+def log_totals(weights: Weights, layout: Layout, route: Route) -> Totals:
+    """`layout.totals`, whose gradient is found by the backward recursion."""
+    return layout.totals(weights, route)
+
+
+@log_totals.def_fwd
+def _totals(_: Any, weights: Weights, layout: Layout, route: Route) -> tuple[Totals, None]:
+    return layout.totals(weights, route), None
+
+
+@log_totals.def_bwd
+def _gradient(
+    _: None, importance: Totals, __: Any, weights: Weights, layout: Layout, route: Route
+) -> Weights:
+    return layout.counts(weights, route, importance)[1]

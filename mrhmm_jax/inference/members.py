@@ -1,0 +1,42 @@
+"""Under vmap, give the members lanes of their own, so that they fill the vector units.
+
+Left alone, vmap puts the members first, and a loop over a few states and sequences stays short.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mrhmm_jax.compilation import differentiated_as
+from mrhmm_jax.inference.trellis import Trellis
+
+
+def members_in_lanes(function: Callable[..., Any], trellis: Trellis, *more: Any) -> Any:
+    """`function(trellis, *more)`, where every array in and out ends with the lanes, or with 1."""
+    return differentiated_as(function, _folding(function), trellis, *more)
+
+
+def _folding(function: Callable[..., Any]) -> Callable[..., Any]:
+    folding = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
+
+    @folding.def_vmap
+    def together(members: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        lanes = arguments[0].restarts.shape[-1]
+
+        def fold(is_batched: bool, values: Array) -> Array:
+            if not is_batched and values.shape[-1] == 1 < lanes:
+                return values
+            values = jnp.moveaxis(values, 0, -1) if is_batched else values[..., None]
+            rows = values.shape[:-2]
+            return jnp.broadcast_to(values, (*rows, lanes, members)).reshape(*rows, -1)
+
+        def unfold(values: Array) -> Array:
+            return jnp.moveaxis(values.reshape(*values.shape[:-1], lanes, members), -1, 0)
+
+        results = members_in_lanes(function, *jax.tree.map(fold, tuple(batched), arguments))
+        return jax.tree.map(unfold, results), jax.tree.map(lambda _: True, results)
+
+    return folding

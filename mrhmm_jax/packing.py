@@ -1,0 +1,119 @@
+"""The user's data as a `Batch`, for the pure functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.checks import check_columns, check_is_model
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.arrays import sequences
+from mrhmm_jax.data.batch import Batch
+from mrhmm_jax.data.chunk import Chunk
+from mrhmm_jax.data.lane_packing import MIN_LANES, lane_count
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.units import Columns, split_float
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.inference.blocks import MIN_STEPS
+from mrhmm_jax.inference.lanes import Lanes
+from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.validation import check_data
+
+
+def pack(model: HMM, data: Sequences) -> Batch:
+    """Check the data against the model, and lay them out as a pytree of arrays, on the host.
+
+    The batch stays in the user's units, so it serves any model of the same columns.
+    """
+    check_data(model, data)
+    with jax.ensure_compile_time_eval():
+        batch = jax.device_put(Batch.of([each.chunk for each in data.packed(snug=True)]))
+    return replace(batch, shape=(len(data), int(data.lengths.max())))
+
+
+def pack_padded(
+    model: HMM,
+    outputs: Float[ArrayLike, "sequence time dim"],
+    lengths: Int[ArrayLike, " sequence"] | None = None,
+    aux: Float[ArrayLike, "sequence time aux"] | None = None,
+    *,
+    missing: bool | None = None,
+) -> Batch:
+    """A batch from padded arrays, which may be tracers. The padding may hold anything.
+
+    A traced length outside 1 to `time` gives its sequence a log-likelihood of NaN.
+
+    Args:
+        lengths: By default, every sequence fills its row.
+        missing: Whether NaN may mark missing values. Tracers are by default looked at when the
+            program runs, which compiles both routes; False saves that time.
+    """
+    check_is_model(model)
+    outputs = _table("outputs", outputs)
+    count, time, dim = outputs.shape
+    aux = np.zeros((count, time, 0), np.float32) if aux is None else _table("aux", aux)
+    lengths = np.full(count, time) if lengths is None else lengths
+    lengths = lengths if isinstance(lengths, jax.Array) else jnp.asarray(lengths)
+    if aux.shape[:2] != (count, time) or lengths.shape != (count,):
+        raise InputError(
+            f"the outputs have shape {outputs.shape}, so aux must begin with {(count, time)} and "
+            f"lengths be {(count,)}, not {aux.shape} and {lengths.shape}"
+        )
+    check_columns(model, dim, aux.shape[2])
+    needs, unknown = model.needs(), None if missing is None else bool(missing)
+    accepted = not needs.complete_outputs, bool(needs.columns - needs.complete_columns)
+    gaps = [unknown if is_accepted else False for is_accepted in accepted]
+    if not any(isinstance(each, jax.core.Tracer) for each in (outputs, aux, lengths)):
+        data = sequences(outputs, aux if aux.size else None, lengths=lengths)
+        check_data(model, data)
+        if not missing:
+            gaps = [bool(data.output_gaps.any()), bool(data.aux_gaps.any())]
+    return _padded_batch(_columns(outputs), _columns(aux), lengths.astype(jnp.int32), *gaps)
+
+
+def _table(name: str, given: Any) -> Any:
+    table = given if isinstance(given, jax.Array) else np.asarray(given)
+    if table.ndim not in (2, 3) or not all(table.shape[:2]):
+        raise InputError(f"the {name} have shape {table.shape}, not [sequence, time, dim]")
+    return table[..., None] if table.ndim == 2 else table
+
+
+def _columns(table: Any) -> Columns:
+    if isinstance(table, np.ndarray) and table.dtype == np.float64:
+        with np.errstate(invalid="ignore", over="ignore"), jax.ensure_compile_time_eval():
+            return Columns(*split_float(table))
+    return Columns(as_float(table), None)
+
+
+@compiled
+def _padded_batch(outputs: Columns, aux: Columns, lengths: Array, *gaps: bool | None) -> Batch:
+    count, room, _ = outputs.rounded.shape
+    alone = room >= MIN_STEPS and count < MIN_LANES
+    lanes = 1 if alone else lane_count(room, count, snug=True)
+    numbers = np.arange(-(-count // lanes) * lanes).reshape(-1, lanes)
+
+    def chunk(members: Int[Array, " lanes"]) -> Chunk:
+        given = lengths[members]
+        own = given.clip(1, room)
+        layout, time = Lanes.of_one(room, own[0]) if alone else Lanes.of_many(room, own)
+        slot = np.arange(len(time)) % lanes
+        position = jnp.where((time >= 0) & (time < own[slot]) & (members[slot] >= 0), time, -1)
+
+        def columns(table: Array) -> Float[Array, "dim frames"]:
+            return table[members[slot], position.clip(0)].T
+
+        tables: Any = jax.tree.map(columns, (outputs, aux))
+        present = (
+            ~jnp.isnan(jnp.concatenate([each.rounded for each in tables])) & (position >= 0)[None]
+        )
+        observed = present.reshape(len(present), -1, lanes).sum(1, dtype=outputs.rounded.dtype).T
+        observed = jnp.where((given == own)[:, None], observed, jnp.nan)
+        where: Any = position.astype(jnp.int32), members[slot], position == own[slot] - 1
+        fields: Any = *tables, *where, None, None, members, observed, layout, *gaps
+        return Chunk(*fields)
+
+    chunks = jax.vmap(chunk)(jnp.asarray(np.where(numbers < count, numbers, -1), jnp.int32))
+    return Batch((chunks,), (count, room))

@@ -1,0 +1,171 @@
+"""Models of one form on the same data, trained by one vmapped program."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from mrhmm_jax.compilation import compiled, on_cpu, usable_cores
+from mrhmm_jax.core import queries
+from mrhmm_jax.core.convergence import Record, Run, Tracker, run
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.core.parts import roles
+from mrhmm_jax.data.batch import Batch
+from mrhmm_jax.data.chunk import Source
+from mrhmm_jax.data.lane_packing import round_up
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.inference.semirings import Sum
+from mrhmm_jax.parallel import in_order
+from mrhmm_jax.pytrees import ARRAYS, as_float, stack, unstack
+from mrhmm_jax.training.em_trainer import ROOM, EMTrainer
+from mrhmm_jax.training.history import Fit, History
+
+# On a CPU, vmap gains only while the scores of a group's members stay in cache together.
+CPU_SCORES = 1 << 18
+_CPU_MEMBERS = 32
+_LIVE_COPIES = 12  # XLA keeps only so many arrays as large as the scores or features alive at once.
+
+
+class Member(NamedTuple):
+    """A starting model, and the sequences that it trains on."""
+
+    model: HMM
+    data: Sequences
+
+
+def batch_of(data: Sequences) -> Source:
+    """Folds of one data set get stacks of one size, and skip what they leave empty."""
+    chunks = [packed.chunk for packed in data.packed(snug=True)]
+    return chunks[0] if len(chunks) == 1 else jax.device_put(Batch.of(chunks, round_up))
+
+
+def _chunk_frames(data: Sequences) -> int:
+    return max(len(packed.rows) for packed in data.packed(snug=True))
+
+
+def member_bytes(model: HMM, data: Sequences) -> int:
+    """An estimate of the memory in which one member's E-step works."""
+    cells = model.states * (1 if model.modes is None else len(model.modes))
+    rows = cells + len(model.output_units) + len(model.aux_units)
+    return _LIVE_COPIES * rows * _chunk_frames(data) * model.log_initial.dtype.itemsize
+
+
+def widths(
+    model: HMM, data: Sequences, members: int, memory: float, workers: int
+) -> tuple[int, int]:
+    """How many members make a group, and how many groups may run at once."""
+    widest = affordable = max(int(memory // member_bytes(model, data)), 1)
+    if on_cpu():
+        scores = _chunk_frames(data) * model.states
+        widest = min(widest, _CPU_MEMBERS, max(CPU_SCORES // scores, 1))
+    groups = max(-(-members // widest), min(workers, members))
+    width = -(-members // groups)
+    return width, max(affordable // width, 1)
+
+
+def shared_leaves(models: Sequence[HMM]) -> list[bool]:
+    """Settings that are the same in all, such as the units, so that frames are prepared once.
+
+    Scalars are never shared, so that a grid over another of them needs no new program.
+    """
+    columns = zip(*map(jax.tree.leaves, models), strict=True)
+    return [
+        role == "setting"
+        and eqx.is_inexact_array(first)
+        and first.ndim > 0
+        and all(other is first or np.array_equal(other, first) for other in others)
+        for role, (first, *others) in zip(jax.tree.leaves(roles(models[0])), columns, strict=True)
+    ]
+
+
+@compiled
+def for_members(function: Callable[..., Any], stacked: Any, axes: Any, *common: Any) -> Any:
+    """`function(*member, *common)` for each member, where `stacked, axes` come from `stack`."""
+    leaves, structure = jax.tree.flatten(stacked)
+
+    def for_one(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves), *common)
+
+    return eqx.filter_vmap(for_one, in_axes=axes)(*leaves)
+
+
+class Group(EMTrainer):
+    """A group that is not full repeats its last member, so that all groups share a program."""
+
+    def __init__(
+        self,
+        models: Sequence[HMM],
+        width: int,
+        shared: Sequence[bool],
+        *given: Any,
+    ) -> None:
+        self._count, self._width, self._shared = len(models), width, shared
+        super().__init__(models[0], *given)
+        self.model, self.tracker = self.stacked(list(models)), self.stacked([self.tracker] * width)
+        self.histories = [History() for _ in range(width)]
+
+    def stacked(self, trees: list[Any]) -> Any:
+        shared = self._shared if isinstance(trees[0], HMM) else ()
+        return stack(trees + trees[-1:] * (self._width - len(trees)), shared)[0]
+
+    def members(self, tree: Any) -> list[Any]:
+        return unstack(tree, self._width, self._shared if isinstance(tree, HMM) else ())
+
+    def _run(self, budget: int) -> tuple[Run, Record]:
+        leaves, structure = jax.tree.flatten(self.model)
+        pairs = list(zip(leaves, self._shared, strict=True))
+        axes = [0 if isinstance(leaf, ARRAYS) and not same else None for leaf, same in pairs]
+        given = self.source, self.steps, self.stopping, np.int32(budget), ROOM
+        reached, records = for_members(run, (self.model, self.tracker), (*axes, 0, 0, 0), *given)
+        moved = zip(jax.tree.leaves(reached.step.model), pairs, strict=True)
+        model = jax.tree.unflatten(structure, [old if same else new for new, (old, same) in moved])
+        return reached._replace(step=reached.step._replace(model=model)), records
+
+    def log_likelihoods(self) -> list[Float[np.ndarray, " sequences"]]:
+        """By one more iteration, which is more than is needed, but is compiled already."""
+        self.tracker = self.stacked([Tracker.fresh()])
+        self.stopping = self.stopping._replace(tolerance=as_float(-math.inf))
+        table = self.source.by_sequence(self._run(1)[0].step.totals)
+        if self.steps.optimistic and np.isnan(table).any():
+            self.steps = self.steps._replace(optimistic=False)
+            return self.log_likelihoods()
+        return list(table)
+
+    def snapshots(self) -> list[dict[str, Any]]:
+        return super().snapshots()[: self._count]
+
+    def restore(self, snapshots: list[dict[str, Any]]) -> None:
+        spare = [copy.deepcopy(snapshots[-1]) for _ in range(self._width - self._count)]
+        super().restore(snapshots + spare)
+
+    def results(self) -> list[Fit]:
+        return super().results()[: self._count]
+
+
+def log_likelihoods(
+    models: Sequence[HMM], data: Sequences, memory: float
+) -> Float[np.ndarray, "members sequences"]:
+    """Each model's log-likelihoods. The models must be of one form."""
+    source, shared = batch_of(data), shared_leaves(models)
+    width, at_once = widths(models[0], data, len(models), memory, usable_cores())
+
+    def of_group(first: int) -> np.ndarray:
+        own = [(model,) for model in models[first : first + width]]
+        stacked = stack(own + own[-1:] * (width - len(own)), shared)
+        for optimistic in True, False:
+            table = source.by_sequence(for_members(_score, *stacked, source, optimistic))
+            if not np.isnan(table).any():
+                break
+        return table[: len(own)]
+
+    threads = min(at_once, usable_cores())
+    return np.concatenate(list(in_order(of_group, range(0, len(models), width), threads)))
+
+
+def _score(model: HMM, source: Source, optimistic: bool) -> Any:
+    return source.map(queries.log_likelihoods, (model, Sum(), optimistic))[0][1]
