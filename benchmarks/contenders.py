@@ -1,7 +1,7 @@
-"""One library's EM on a saved problem, in a process of its own that imports nothing else.
+"""One library's whole fit of a saved problem, in a process of its own that imports nothing else.
 
-`fit NAME PROBLEM ITERATIONS ANSWER` trains and saves the answer. `rounds NAME PROBLEM` trains
-without end, and for each line of its input prints the seconds that an iteration now takes.
+`NAME PROBLEM ITERATIONS ANSWER` trains once and saves the answer. With `--serve` it then trains
+again from the same start for each line of its input, and prints the seconds that this took.
 """
 
 import sys
@@ -13,77 +13,141 @@ from typing import Any
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
-Tick = Callable[[], None]
+Train = Callable[[], Callable[[], dict[str, Any]]]  # The answer is read after the clock stops.
 
-_ROUND_SECONDS, _ROUND_ITERATIONS = 0.3, 8
-
-
-def _watch_compilation() -> list[float]:
-    import jax
-
-    seconds: list[float] = []
-
-    def note(event: str, duration: float, **_: object) -> None:
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            seconds.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    return seconds
+FLOORS = [1e-6, 1e-5, 1e-4, 1e-3]
+STUDIES: dict[str, dict[str, Any]] = {
+    "restarts": {"grid": {"states": [3]}, "restarts": 256},
+    "grid": {
+        "grid": {"states": [8], "topology": ["left_to_right"], "variance_floor": FLOORS},
+        "restarts": 4,
+        "folds": 5,
+    },
+}
 
 
-def ours(problem: Arrays, iterations: int, tick: Tick) -> dict[str, Any]:
+def _model_and_data(problem: Arrays) -> tuple[Any, Any]:
     import mrhmm_jax as mr
 
-    compilations = _watch_compilation()
     if "transcripts" in problem:
         from benchmarks.embedded import model_and_data
 
-        model, data = model_and_data(problem)
-    else:
-        given = dict(problem)
-        outputs, aux, lengths = (given.pop(name) for name in ("outputs", "aux", "lengths"))
-        data = mr.sequences(outputs, aux if aux.size else None, lengths=lengths)
-        model = mr.from_parameters(**given, data=data)
-    result = mr.fit(model, data, iterations, tolerance=None, progress=lambda *_: tick())
-    fitted = mr.parameters(result.model)
+        return model_and_data(problem)
+    given = dict(problem)
+    outputs, aux, lengths = (given.pop(name) for name in ("outputs", "aux", "lengths"))
+    data = mr.sequences(outputs, aux if aux.size else None, lengths=lengths)
+    return mr.from_parameters(**given, data=data), data
+
+
+def _our_answer(model: Any, totals: Any) -> dict[str, Any]:
+    import mrhmm_jax as mr
+
+    fitted = mr.parameters(model)
     names = "transitions", "weights", "means", "variances", "covariances", "coefficients"
-    answer = {name: getattr(fitted, name) for name in names}
-    return answer | {"log_likelihood": result.log_likelihoods[-1], "compile": sum(compilations)}
+    return {name: getattr(fitted, name) for name in names} | {"log_likelihood": totals[-1]}
 
 
-def hmmlearn(problem: Arrays, iterations: int, tick: Tick) -> dict[str, Any]:
+def by_fit(problem: Arrays, iterations: int) -> Train:
+    import mrhmm_jax as mr
+
+    model, data = _model_and_data(problem)
+
+    def train() -> Any:
+        result = mr.fit(model, data, iterations, tolerance=None)
+        return partial(_our_answer, result.model, result.log_likelihoods)
+
+    return train
+
+
+def in_jit(problem: Arrays, iterations: int) -> Train:
+    import jax
+
+    import mrhmm_jax as mr
+
+    model, data = _model_and_data(problem)
+    batch, run = mr.pack(model, data), jax.jit(partial(mr.run_em, iterations=iterations))
+    return lambda: partial(_our_answer, *jax.block_until_ready(run(model, batch)))
+
+
+def by_sweep(problem: Arrays, iterations: int) -> Train:
+    import jax
+
+    import mrhmm_jax as mr
+
+    data, sweep = mr.sequences(problem["outputs"], lengths=problem["lengths"]), mr.sweep
+    options = STUDIES[str(problem["study"])] | {"iterations": iterations, "tolerance": None}
+
+    def train() -> Any:
+        study = sweep(jax.random.key(0), free_ended_hmm, data, **options)
+        return lambda: {"log_likelihood": np.array([row["log_likelihood"] for row in study.rows])}
+
+    return train
+
+
+def free_ended_hmm(key: Any, data: Any, **settings: Any) -> Any:
+    """hmmlearn has no final state."""
+    import mrhmm_jax as mr
+
+    model = mr.regression_hmm(key, data, **settings)
+    return mr.with_parameters(model, final=np.ones(model.states))
+
+
+def _hmmlearn_model(start: Arrays, iterations: int) -> Any:
     from hmmlearn.hmm import GMMHMM, GaussianHMM
 
-    states, is_mixture = len(problem["initial"]), "weights" in problem
+    states = len(start["initial"])
     options = {"n_iter": iterations, "tol": -np.inf, "init_params": "", "implementation": "scaling"}
-    if is_mixture:
-        peer = GMMHMM(states, problem["weights"].shape[1], **options)
-        peer.weights_ = problem["weights"]
+    if "weights" in start:
+        peer = GMMHMM(states, start["weights"].shape[1], **options)
+        peer.weights_, peer.n_features = start["weights"].copy(), start["means"].shape[-1]
         # Its `fit` would first run k-means, and then discard the result.
         peer._init = lambda outputs, _: peer._check_and_set_n_features(outputs)
+        peer._init_covar_priors()
+        peer._fix_priors_shape()
     else:
         peer = GaussianHMM(states, covars_prior=0, **options)
-    peer.startprob_, peer.transmat_ = problem["initial"], problem["transitions"]
-    peer.means_, peer.covars_ = problem["means"], problem["variances"]
-    report = peer.monitor_.report
-    peer.monitor_.report = lambda log_likelihood: (report(log_likelihood), tick())
-    if is_mixture:
-        peer._init_covar_priors()
-        peer.n_features = problem["outputs"].shape[1]
-        peer._fix_priors_shape()
-    peer.fit(problem["outputs"], problem["lengths"])
-    # GMMHMM centres its variances on the old means, so they are not compared.
-    own = {"weights": peer.weights_} if is_mixture else {"variances": peer._covars_}
-    shared = {"transitions": peer.transmat_, "means": peer.means_}
-    return own | shared | {"log_likelihood": peer.monitor_.history[-1]}
+    peer.startprob_, peer.transmat_ = start["initial"].copy(), start["transitions"].copy()
+    peer.means_, peer.covars_ = start["means"].copy(), start["variances"].copy()
+    return peer
 
 
-def dynamax(problem: Arrays, iterations: int, tick: Tick) -> dict[str, Any]:
+def by_hmmlearn(problem: Arrays, iterations: int) -> Train:
+    import hmmlearn.hmm  # noqa: F401  # Before the clock starts.
+
+    def train() -> Any:
+        peer = _hmmlearn_model(problem, iterations).fit(problem["outputs"], problem["lengths"])
+        # GMMHMM centres its variances on the old means, so they are not compared.
+        own = {"weights": peer.weights_} if "weights" in problem else {"variances": peer._covars_}
+        shared = {"transitions": peer.transmat_, "means": peer.means_}
+        return lambda: own | shared | {"log_likelihood": peer.monitor_.history[-1]}
+
+    return train
+
+
+def hmmlearn_loop(problem: Arrays, iterations: int) -> Train:
+    """Each member of a study in turn, from our starts, which cost it nothing."""
+    names = "initial", "transitions", "means", "variances"
+
+    import hmmlearn.hmm  # noqa: F401
+
+    def member(number: int) -> float:
+        kept = problem["subsets"][number]
+        data = problem["outputs"][np.repeat(kept, problem["lengths"])], problem["lengths"][kept]
+        start = {name: problem[name][number] for name in names}
+        return _hmmlearn_model(start, iterations).fit(*data).score(*data)
+
+    def train() -> Any:
+        totals = np.array([member(number) for number in range(len(problem["subsets"]))])
+        return lambda: {"log_likelihood": totals}
+
+    return train
+
+
+def dynamax(problem: Arrays, iterations: int) -> Train:
     """The step of its `fit_em`, compiled once. `fit_em` itself compiles on every call."""
     import jax
     from dynamax.hidden_markov_model import LinearRegressionHMM
 
-    compilations = _watch_compilation()
     states, dim, regressors = problem["coefficients"].shape
     # A concentration of exactly one leaves its posterior mode undefined.
     peer = LinearRegressionHMM(states, regressors, dim, 1.0001, 1.0001)
@@ -104,40 +168,43 @@ def dynamax(problem: Arrays, iterations: int, tick: Tick) -> dict[str, Any]:
         statistics, totals = jax.vmap(partial(peer.e_step, parameters))(*data)
         return peer.m_step(parameters, properties, statistics, idle)[0], totals.sum()
 
-    for _ in range(iterations):
-        parameters, log_likelihood = jax.block_until_ready(step(parameters, *data))
-        tick()
-    return {
-        "transitions": parameters.transitions.transition_matrix,
-        "means": parameters.emissions.biases,
-        "coefficients": parameters.emissions.weights,
-        "covariances": parameters.emissions.covs,
-        "log_likelihood": log_likelihood,
-        "compile": sum(compilations),
-    }
+    def train() -> Any:
+        fitted = parameters
+        for _ in range(iterations):
+            fitted, log_likelihood = jax.block_until_ready(step(fitted, *data))
+        return lambda: {
+            "transitions": fitted.transitions.transition_matrix,
+            "means": fitted.emissions.biases,
+            "coefficients": fitted.emissions.weights,
+            "covariances": fitted.emissions.covs,
+            "log_likelihood": log_likelihood,
+        }
+
+    return train
 
 
-class Rounds:
-    """Called after every iteration. It waits between rounds, so contenders can take turns."""
+CONTENDERS = {
+    "fit": by_fit,
+    "jit": in_jit,
+    "sweep": by_sweep,
+    "hmmlearn": by_hmmlearn,
+    "hmmlearn loop": hmmlearn_loop,
+    "dynamax": dynamax,
+}
 
-    def __init__(self) -> None:
-        self.began, self.count = 0.0, -1
 
-    def __call__(self) -> None:
-        self.count += 1
-        seconds = time.perf_counter() - self.began
-        if self.count and seconds < _ROUND_SECONDS and self.count < _ROUND_ITERATIONS:
-            return
-        print(seconds / max(self.count, 1), flush=True)
-        if not sys.stdin.readline():
-            sys.exit()
-        self.began, self.count = time.perf_counter(), 0
+def main(name: str, path: str, iterations: str, answer: str, *serve: str) -> None:
+    train = CONTENDERS[name](dict(np.load(path)), int(iterations))
+    began = time.perf_counter()
+    read = train()
+    seconds = time.perf_counter() - began
+    np.savez(answer, **read())
+    print(seconds, flush=True)
+    while serve and sys.stdin.readline():
+        began = time.perf_counter()
+        train()
+        print(time.perf_counter() - began, flush=True)
 
 
 if __name__ == "__main__":
-    mode, name, path, *rest = sys.argv[1:]
-    contender = {"ours": ours, "hmmlearn": hmmlearn, "dynamax": dynamax}[name]
-    if mode == "fit":
-        np.savez(rest[1], **contender(dict(np.load(path)), int(rest[0]), lambda: None))
-    else:
-        contender(dict(np.load(path)), 10_000, Rounds())
+    main(*sys.argv[1:])

@@ -1,15 +1,17 @@
 """One EM iteration of every family beside the plain HMM, and its errors after saving and loading.
 
-    python -m benchmarks.families [CORPUS]
+    python -m benchmarks.families [CORPUS [FAMILY ...]]
 
 The corpus is AN4 by default, and every sixth training utterance is used. Each family gets two
-iterations from the same untied states of 2 diagonal Gaussians, and then one more is timed.
+iterations from the same untied states of 2 diagonal Gaussians, and then four more are timed: the
+best of three runs.
 """
 
 import dataclasses
 import sys
 import tempfile
-import time
+import timeit
+from functools import partial
 from pathlib import Path
 
 from mrhmm_jax.speech.corpus.load import load_corpus
@@ -37,7 +39,8 @@ def main() -> None:
     corpus = load_corpus(sys.argv[1] if sys.argv[1:] else "an4")
     corpus = dataclasses.replace(corpus, utterances=corpus.train[::6] + corpus.test)
     study, fold = Study(corpus), Fold(corpus.train, corpus.test)
-    recipes = {name: for_corpus(recipe, corpus) for name, recipe in RECIPES.items()}
+    names = ["hmm", *sys.argv[2:]] if sys.argv[2:] else RECIPES
+    recipes = {name: for_corpus(RECIPES[name], corpus) for name in names}
     by_id = study.recordings(list(recipes.values()), [fold])
     train, test = ([by_id[each.id] for each in part] for part in fold)
     trainer, rows, seconds = study.trainer(train, study.progress), [], {}
@@ -48,10 +51,8 @@ def main() -> None:
         data = transcribed(
             loaded.inputs.read(train), loaded.inventory, [e.words for e in fold.train]
         )
-        data.packed()
-        started = time.perf_counter()
-        reestimate(loaded.model, data, 1, gradient_steps=GRADIENT_STEPS)
-        seconds[name] = time.perf_counter() - started
+        iterate = partial(reestimate, loaded.model, data, 4, gradient_steps=GRADIENT_STEPS)
+        seconds[name] = min(timeit.repeat(iterate, number=1, repeat=3)) / 4
         heard = map(best_words, recognise(loaded, test))
         counts = sum(map(count_errors, (each.words for each in fold.test), heard))
         cost = f"{seconds[name]:.2f}", f"{seconds[name] / seconds['hmm']:.1f}"

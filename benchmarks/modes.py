@@ -6,16 +6,17 @@ Run `python benchmarks/modes.py`. Each time is of one forward-backward pass, the
 import time
 import timeit
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 import mrhmm_jax as mr
 from mrhmm_jax.compilation import compiled
-from mrhmm_jax.data.layouts import Layout
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
+from mrhmm_jax.inference.lanes import Lanes
+from mrhmm_jax.inference.layouts import Route
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.inference.topologies import Dense, Topology
+from mrhmm_jax.inference.trellis import Weights
 from mrhmm_jax.pytrees import as_float, as_log
 
 SEQUENCES, LENGTH = 16, 256
@@ -30,9 +31,10 @@ CASES = [
 
 @compiled
 def posteriors(
-    layout: Layout, topology: Topology, scores: Array, exits: Array, switches: Array | None
+    layout: Lanes, topology: Topology, scores: Array, exits: Array, switches: Array | None
 ) -> Array:
-    return jax.grad(lambda own: layout.totals(topology, own, exits, switches, Sum()).sum())(scores)
+    weights, importance = Weights(scores, exits, switches), np.ones(layout.first.shape, np.float32)
+    return layout.counts(weights, Route(topology, Sum()), importance)[1].scores
 
 
 def timed(*arguments: object) -> tuple[np.ndarray, float]:
@@ -45,7 +47,7 @@ def timed(*arguments: object) -> tuple[np.ndarray, float]:
     return result.reshape(-1, SEQUENCES * LENGTH), 1e6 * seconds / (SEQUENCES * LENGTH)
 
 
-def compare(layout: Layout, shape: str, states: int, modes: int) -> tuple[float, float]:
+def compare(layout: Lanes, shape: str, states: int, modes: int) -> tuple[float, float]:
     random = np.random.default_rng(0)
     matrices = random.uniform(0.1, 1, (modes, states, states))
     if shape == "left to right":
@@ -68,7 +70,7 @@ def main() -> None:
     print("| Arcs | States | Modes | Factorised, us a frame | Dense, us a frame | Ratio |")
     print("| --- | --- | --- | --- | --- | --- |")
     for case in CASES:
-        factorised, dense = compare(packed.batch.layout, *case)
+        factorised, dense = compare(packed.chunk.layout, *case)
         row = *case, f"{factorised:.2f}", f"{dense:.2f}", f"{dense / factorised:.1f}"
         print("|", " | ".join(map(str, row)), "|")
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import mrhmm_jax as mr
-from benchmarks.contenders import Arrays
+from benchmarks.contenders import STUDIES, Arrays, free_ended_hmm
 from mrhmm_jax.speech.corpus.load import load_corpus
 from mrhmm_jax.speech.frontend.extract import extract
 from mrhmm_jax.speech.frontend.settings import FrontEnd
@@ -50,3 +50,26 @@ def planted(sequences: int, frames: int, dim: int, states: int, regressors: int 
     if regressors:
         return _problem(mr.sequences(outputs, aux.astype(np.float32)), states, covariance="full")
     return _problem(mr.sequences(outputs), states)
+
+
+def study(name: str) -> Arrays:
+    """The data of a study, and each member's start and sequences, in the order of its rows."""
+    if name == "grid":
+        data = _digits()[::9]
+    else:
+        small = planted(10, 200, 2, 3)
+        data = mr.sequences(small["outputs"], lengths=small["lengths"])
+    key = jax.random.key(0)
+    found = mr.sweep(key, free_ended_hmm, data, iterations=1, **STUDIES[name])
+    subsets = [
+        np.full(len(data), row["fold"] is None or found.folds != row["fold"]) for row in found.rows
+    ]
+    starts = []
+    for row, subset in zip(found.rows, subsets, strict=True):
+        settings = {setting: row[setting] for setting in found.settings}
+        own = jax.random.fold_in(key, row["restart"])
+        starts.append(mr.parameters(free_ended_hmm(own, data[subset], **settings)))
+    names = "initial", "transitions", "means", "variances"
+    arrays = {field: np.array([getattr(start, field) for start in starts]) for field in names}
+    given = {"outputs": data.all_outputs, "lengths": data.lengths, "subsets": np.array(subsets)}
+    return arrays | given | {"study": np.array(name)}

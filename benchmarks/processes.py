@@ -61,7 +61,7 @@ def run(command: Command, folder: Path = ROOT, **variables: str) -> Finished:
 
 
 class Trainer:
-    """A contender that has run its first iteration, and waits for each round."""
+    """A contender that has made its `first` fit, and waits for each round."""
 
     def __init__(self, command: Command) -> None:
         self.process = subprocess.Popen(
@@ -72,7 +72,7 @@ class Trainer:
             stdout=subprocess.PIPE,
             text=True,
         )
-        self._answer()
+        self.first = self._answer()
 
     def _answer(self) -> float:
         if not (line := self.process.stdout.readline()):

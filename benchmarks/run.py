@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.processes import BenchmarkError
-from benchmarks.workloads import WORKLOADS, Row, flops_per_core
+from benchmarks.workloads import WORKLOADS, Row
 from mrhmm_jax.compilation import usable_cores
 from mrhmm_jax.errors import InputError
 
@@ -22,13 +22,11 @@ COLUMNS = (
     "Workload",
     "Peer",
     "Same answer",
-    "Ours",
     "Theirs",
+    "Ours",
     "Ratio (range)",
-    "Compile",
-    "Process, s",
-    "Peak, MB",
-    "Over bound",
+    "In your jit",
+    "First run",
 )
 
 
@@ -41,20 +39,17 @@ def _duration(seconds: float) -> str:
 
 
 def _cells(name: str, row: Row) -> list[str]:
-    ours, theirs = np.median(row.rounds, 0)
-    ratios = row.rounds[:, 1] / row.rounds[:, 0]
+    ratios, theirs = row.theirs / row.ours, float(np.median(row.theirs))
     spread = f" ({_figure(ratios.min())} to {_figure(ratios.max())})" if len(ratios) > 1 else ""
     return [
         name,
         row.peer,
         f"{'yes' if row.agrees else 'NO'}: {row.check}",
-        _duration(ours),
         _duration(theirs),
+        _duration(float(np.median(row.ours))),
         f"**{_figure(float(np.median(ratios)))}x**{spread}",
-        "" if row.compile_seconds is None else f"{row.compile_seconds:.1f} s",
-        " / ".join(_figure(process.seconds) for process in row.processes),
-        " / ".join(f"{process.megabytes:,.0f}" for process in row.processes),
-        "" if row.bound_seconds is None else f"{_figure(ours / row.bound_seconds)}x",
+        "" if row.in_jit is None else f"{_figure(float(np.median(row.theirs / row.in_jit)))}x",
+        "" if row.first is None else f"{_duration(row.first)}, {_figure(theirs / row.first)}x",
     ]
 
 
@@ -63,17 +58,20 @@ def _machine() -> str:
     named = information.exists() and re.search(r"model name\s*: (.*)", information.read_text())
     versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlib", "hmmlearn", "dynamax"))
     return (
-        f"{usable_cores()} cores of {named[1] if named else platform.machine()}, "
-        f"{flops_per_core() / 1e9:.0f} GFLOP/s each.\n"
+        f"{usable_cores()} cores of {named[1] if named else platform.machine()}.\n"
         f"Python {platform.python_version()}, {versions}."
     )
 
 
-def main() -> int:
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join(WORKLOADS)}; all by default")
     parser.add_argument("--rounds", type=int, default=5)
-    arguments = parser.parse_args()
+    return parser
+
+
+def main() -> int:
+    arguments = (parser := build_parser()).parse_args()
     if unknown := [name for name in arguments.workloads if name not in WORKLOADS]:
         parser.error(f"no such workload: {', '.join(unknown)}")
     machine, failed = _machine(), False

@@ -2,101 +2,95 @@
 
 import json
 import sys
-import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from benchmarks import embedded, problems, sphinx
 from benchmarks.contenders import Arrays
-from benchmarks.processes import BenchmarkError, Command, Finished, Trainer, on_one_core, run
-from mrhmm_jax.compilation import usable_cores
+from benchmarks.processes import BenchmarkError, Command, Trainer, on_one_core, run
 from mrhmm_jax.speech.corpus.download import local_folder
 
 LIKELIHOOD_TOLERANCE = 1e-5  # Relative.
 PARAMETER_TOLERANCE = 1e-3  # Relative to the largest entry of each table.
 PRUNING_TOLERANCE = 0.01  # For each frame.
-_SLOW_ROUND_SECONDS = 4
+ITERATIONS = 20
+_SLOW_ROUND_SECONDS = 15
 
 
 @dataclass(frozen=True)
 class Row:
-    """Pairs are ours, then the peer's. `rounds` holds a pair of times for each round."""
+    """Seconds in each round, for the peer, for us, and for `run_em` in the caller's jit.
+
+    `first` is our first run, which compiles.
+    """
 
     peer: str
     agrees: bool
     check: str
-    rounds: np.ndarray
-    processes: tuple[Finished, Finished]
-    compile_seconds: float | None = None
-    bound_seconds: float | None = None
+    theirs: np.ndarray
+    ours: np.ndarray
+    in_jit: np.ndarray | None = None
+    first: float | None = None
 
 
-def _contender(*arguments: object) -> Command:
-    return [sys.executable, "-m", "benchmarks.contenders", *arguments]
+def _contender(name: str, folder: Path, iterations: int, *more: str) -> Command:
+    given = name, folder / "problem.npz", iterations, folder / f"{name}.npz", *more
+    return [sys.executable, "-m", "benchmarks.contenders", *given]
 
 
-@cache
-def flops_per_core() -> float:
-    """The best rate of XLA's float32 matrix product."""
-    square, product, seconds = jax.numpy.ones((1024, 1024)), jax.jit(jax.numpy.matmul), []
-    for _ in range(40):
-        began = time.perf_counter()
-        product(square, square).block_until_ready()
-        seconds.append(time.perf_counter() - began)
-    return 2 * 1024**3 / min(seconds) / usable_cores()
+def _take_turns(contenders: Sequence[Callable[[], float]], rounds: int) -> np.ndarray:
+    """Each contender's seconds in each round. The first is the peer, and if slow, runs once."""
+    table = [[contender() for contender in contenders]]
+    is_slow = table[0][0] > _SLOW_ROUND_SECONDS
+    for _ in range(rounds - 1):
+        peer = table[0][0] if is_slow else contenders[0]()
+        table.append([peer, *(contender() for contender in contenders[1:])])
+    return np.array(table).T
 
 
-def _bound(problem: Arrays, cores: int) -> float:
-    """The time of two matrix products: every Gaussian's scores, and its statistics."""
-    frames, dim = problem["outputs"].shape
-    size = 1 + dim + (problem["aux"].shape[1] if "aux" in problem else 0)
-    products = size * (size + 1) // 2 if "covariances" in problem else 1 + 2 * dim
-    return 4 * frames * products * problem["means"].size / dim / (flops_per_core() * cores)
-
-
-def _take_turns(ours: Callable[[], float], peer: Callable[[], float], rounds: int) -> np.ndarray:
-    pairs = [(ours(), peer())]
-    while len(pairs) < (min(rounds, 3) if pairs[0][1] > _SLOW_ROUND_SECONDS else rounds):
-        pairs.append((ours(), peer()))
-    return np.array(pairs)
-
-
-def _compare(ours: Arrays, theirs: Arrays) -> tuple[bool, str]:
-    gaps = {
-        name: np.abs(ours[name] - theirs[name]).max() / np.abs(theirs[name]).max()
-        for name in theirs.keys() - {"compile"}
-    }
-    likelihood, parameters = gaps.pop("log_likelihood"), np.max(list(gaps.values()))
+def _compare(folder: Path, peer: str, *routes: str) -> tuple[bool, str]:
+    theirs, likelihood, parameters = dict(np.load(folder / f"{peer}.npz")), 0.0, 0.0
+    for route in routes:
+        ours = np.load(folder / f"{route}.npz")
+        gaps = {
+            name: np.abs(ours[name] - own).max() / np.abs(own).max() for name, own in theirs.items()
+        }
+        likelihood = np.max([likelihood, gaps.pop("log_likelihood")])
+        parameters = np.max([parameters, *gaps.values()])
     agrees = likelihood < LIKELIHOOD_TOLERANCE and parameters < PARAMETER_TOLERANCE
-    return bool(agrees), f"{likelihood:.0e}, {parameters:.0e}"
+    return bool(agrees), f"{likelihood:.0e}" + f", {parameters:.0e}" * (len(theirs) > 1)
 
 
-def arrays(make: Callable[[], Arrays], peer: str, folder: Path, rounds: int, cold: int = 0) -> Row:
-    """With `cold`, a round is a whole process that runs so many iterations."""
-    problem, path = make(), folder / "problem.npz"
-    np.savez(path, **problem)
+def whole_fits(
+    make: Callable[[], Arrays], names: Sequence[str], iterations: int, folder: Path, rounds: int
+) -> Row:
+    """`names` are the peer and then our routes."""
+    np.savez(folder / "problem.npz", **(problem := make()))
+    with ExitStack() as stack:
+        trainers = [
+            stack.enter_context(closing(Trainer(_contender(name, folder, iterations, "--serve"))))
+            for name in names
+        ]
+        first = trainers[0].first
+        peer = trainers[0].round if first < _SLOW_ROUND_SECONDS else lambda: first
+        theirs, *ours = _take_turns([peer, *(each.round for each in trainers[1:])], rounds)
+    if "weights" in problem:  # GMMHMM's own update of the variances parts from EM's after one.
+        for name in names:
+            run(_contender(name, folder, 1))
+    in_jit = ours[1] if ours[1:] else None
+    return Row(names[0], *_compare(folder, *names), theirs, ours[0], in_jit, trainers[1].first)
 
-    def fit(name: str) -> Finished:
-        return run(_contender("fit", name, path, cold or 1, folder / f"{name}.npz"))
 
-    processes = fit("ours"), fit(peer)
-    answers = [dict(np.load(folder / f"{name}.npz")) for name in ("ours", peer)]
-    row = partial(Row, peer, *_compare(*answers))
-    if cold:
-        times = _take_turns(lambda: fit("ours").seconds, lambda: fit(peer).seconds, rounds)
-        return row(times, processes, float(answers[0]["compile"]))
-    with (
-        closing(Trainer(_contender("rounds", "ours", path))) as ours,
-        closing(Trainer(_contender("rounds", peer, path))) as theirs,
-    ):
-        times = _take_turns(ours.round, theirs.round, rounds)
-    return row(times, processes, float(answers[0]["compile"]), _bound(problem, usable_cores()))
+def whole_processes(folder: Path, rounds: int) -> Row:
+    np.savez(folder / "problem.npz", **problems.planted(1, 1000, 2, 4))
+    commands = [_contender(name, folder, 10) for name in ("hmmlearn", "fit")]
+    times = _take_turns([lambda own=own: run(own).seconds for own in commands], rounds)
+    return Row("hmmlearn", *_compare(folder, "hmmlearn", "fit"), *times)
 
 
 def _an4() -> Path:
@@ -106,19 +100,17 @@ def _an4() -> Path:
 
 
 def embedded_pass(folder: Path, rounds: int) -> Row:
-    work, path, answer = folder / "sphinx", folder / "problem.npz", folder / "ours.npz"
-    settings = {"CFG_CI_MGAU": "'yes'", "CFG_CD_TRAIN": "'no'"}
+    work, settings = folder / "sphinx", {"CFG_CI_MGAU": "'yes'", "CFG_CD_TRAIN": "'no'"}
     sphinx.train(_an4(), work, sphinx.MONOPHONE_STAGES, **settings)
     problem, one_pass = embedded.problem(work), on_one_core(sphinx.one_pass(work))
-    np.savez(path, **problem)
-    processes = run(on_one_core(_contender("fit", "ours", path, 1, answer))), run(one_pass, work)
-    result, (frames, theirs) = np.load(answer), sphinx.pass_total(processes[1].output)
-    gap = abs(result["log_likelihood"] + embedded.final_exits(problem) - theirs) / frames
+    np.savez(folder / "problem.npz", **problem)
+    frames, theirs = sphinx.pass_total(run(one_pass, work).output)
+    with closing(Trainer(on_one_core(_contender("fit", folder, 1, "--serve")))) as ours:
+        times = _take_turns([lambda: run(one_pass, work).seconds, ours.round], rounds)
+    total = np.load(folder / "fit.npz")["log_likelihood"] + embedded.final_exits(problem)
+    gap = abs(total - theirs) / frames
     agrees = frames == len(problem["outputs"]) and gap < PRUNING_TOLERANCE
-    with closing(Trainer(on_one_core(_contender("rounds", "ours", path)))) as ours:
-        times = _take_turns(ours.round, lambda: run(one_pass, work).seconds, rounds)
-    costs = float(result["compile"]), _bound(problem, cores=1)
-    return Row("SphinxTrain", bool(agrees), f"{gap:.0e} a frame", times, processes, *costs)
+    return Row("SphinxTrain", bool(agrees), f"{gap:.0e} a frame", *times, first=ours.first)
 
 
 def recipe(folder: Path, rounds: int) -> Row:
@@ -129,22 +121,32 @@ def recipe(folder: Path, rounds: int) -> Row:
         run([command, *arguments], MRHMM_CACHE=str(folder / "cache"))
         for arguments in (("train", "an4", "--out", model), ("evaluate", model, "an4", "--json"))
     )
-    ours = Finished(trained.seconds + tested.seconds, max(trained.megabytes, tested.megabytes), "")
     score, (errors, total) = json.loads(tested.output), sphinx.word_errors(theirs.output)
     agrees = score["total"] == total and score["errors"] <= errors
     check = f"{score['errors']} errors to {errors}, of {total}"
-    return Row(
-        "SphinxTrain", agrees, check, np.array([[ours.seconds, theirs.seconds]]), (ours, theirs)
+    seconds = np.array([[theirs.seconds], [trained.seconds + tested.seconds]])
+    return Row("SphinxTrain", agrees, check, *seconds)
+
+
+def _fits(make: Callable[[], Arrays], peer: str = "hmmlearn") -> Callable[[Path, int], Row]:
+    return partial(whole_fits, make, (peer, "fit", "jit"), ITERATIONS)
+
+
+def _study(name: str, iterations: int) -> Callable[[Path, int], Row]:
+    return partial(
+        whole_fits, partial(problems.study, name), ("hmmlearn loop", "sweep"), iterations
     )
 
 
 WORKLOADS: dict[str, Callable[[Path, int], Row]] = {
-    "words-1": partial(arrays, partial(problems.words, 1), "hmmlearn"),
-    "words-8": partial(arrays, partial(problems.words, 8), "hmmlearn"),
-    "ergodic": partial(arrays, partial(problems.planted, 200, 500, 26, 16), "hmmlearn"),
-    "regression": partial(arrays, partial(problems.planted, 200, 500, 26, 16, 3), "dynamax"),
-    "long": partial(arrays, partial(problems.planted, 1, 1_000_000, 2, 4), "hmmlearn"),
-    "tiny": partial(arrays, partial(problems.planted, 1, 1000, 2, 4), "hmmlearn", cold=10),
+    "words-1": _fits(partial(problems.words, 1)),
+    "words-8": _fits(partial(problems.words, 8)),
+    "ergodic": _fits(partial(problems.planted, 200, 500, 26, 16)),
+    "regression": _fits(partial(problems.planted, 200, 500, 26, 16, 3), "dynamax"),
+    "long": _fits(partial(problems.planted, 1, 1_000_000, 2, 4)),
+    "restarts": _study("restarts", 30),
+    "grid": _study("grid", ITERATIONS),
+    "tiny": whole_processes,
     "embedded": embedded_pass,
     "recipe": recipe,
 }

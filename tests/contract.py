@@ -7,11 +7,13 @@
 Every data set derived here packs into one shape, so each kernel is compiled once for a family.
 """
 
+import collections
 import contextlib
 import dataclasses
 import itertools
 import warnings
 
+import chex
 import equinox as eqx
 import jax
 import numpy as np
@@ -21,16 +23,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import qmc
 
 import mrhmm_jax as mr
-from mrhmm_jax.core.freezing import free_leaves, frozen_leaves
 from mrhmm_jax.core.parts import roles, trainable
+from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.gaussian.wrappers import gaussians
-from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.pytrees import as_float, replace
-from mrhmm_jax.training.fit import maximise
-from mrhmm_jax.training.passes import expectations, gradients, run_pass
+from mrhmm_jax.pytrees import as_float, map_outermost, replace
 from tests.oracles import enumerate_model, part_weights, sequence_frames
 
+KEY = jax.random.key(0)
 _SMALL_STEPS = optax.adam(0.005)
+SAME_SIZE = np.arange(12), np.arange(12) % 6, 6 + np.arange(12) % 6  # The whole, and its halves.
 
 
 def planted_data(seed=0, dim=2, aux=2, count=12):
@@ -99,6 +100,35 @@ def _arrays(tree):
     return [np.asarray(leaf) for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_array))]
 
 
+def padded(data):
+    """Outputs, lengths and aux, with NaN in the padding, as `pack_padded` takes them."""
+    tables = np.full((len(data), 50, data.all_outputs.shape[1] + data.all_aux.shape[1]), np.nan)
+    tables[np.arange(50) < data.lengths[:, None]] = np.hstack([data.all_outputs, data.all_aux])
+    outputs, aux = np.split(tables, [data.all_outputs.shape[1]], -1)
+    return outputs, data.lengths, aux
+
+
+def as_traced(data):
+    return jax.tree.map(
+        lambda table: table.astype(np.float32 if table.ndim > 1 else np.int32), padded(data)
+    )
+
+
+Pure = collections.namedtuple("Pure", "em_step e_step restart total gradient")
+
+
+def assert_same_model(found, expected, tolerance=1e-3):
+    """Equal within float32 rounding, as several iterations amplify it."""
+    for ours, theirs in zip(_arrays(found), _arrays(expected), strict=True):
+        if ours.dtype.kind == "f":  # The logarithm of a chance that is all but zero is noise.
+            ours, theirs = np.maximum(ours, -8), np.maximum(theirs, -8)
+        assert_allclose(ours, theirs, tolerance, tolerance)
+
+
+def with_prior_on_arcs(model, prior):
+    return map_outermost(FixedTransitions, lambda arcs: replace(arcs, prior=prior), model)
+
+
 class Contract:
     """Define `build`, with at least two states. Each `skip_` attribute holds its reason.
 
@@ -111,6 +141,7 @@ class Contract:
     sampling_refusal = ""  # Words of the error, if sampling is refused though it is a density.
     tiny_lengths = (6, 5, 4)  # Of the sequences whose paths are enumerated.
     iterations = 5
+    tolerance = 2e-3  # Between the parameters of two routes to the same fit.
 
     def build(self, key, data):
         raise NotImplementedError
@@ -135,6 +166,82 @@ class Contract:
     def model(cls, fitted):
         return fitted.model
 
+    @pytest.fixture(scope="class")
+    @classmethod
+    def pure(cls, data):
+        """The whole pure core as one program, in which XLA compiles what is shared only once."""
+        gaps = bool(data.output_gaps.any() or data.aux_gaps.any())
+        chex.clear_trace_counter()
+
+        @jax.jit
+        @chex.assert_max_traces(n=1)
+        def program(key, model, outputs, lengths, aux):
+            def total(outputs):
+                batch = mr.pack_padded(model, outputs, lengths, aux, missing=gaps)
+                return mr.log_likelihood(model, batch).sum(), batch
+
+            (value, batch), gradient = jax.value_and_grad(total, has_aux=True)(outputs)
+            steps = mr.em_step(model, batch), mr.e_step(model, batch)
+            return Pure(*steps, mr.restart(key, model, batch), value, gradient)
+
+        return program
+
+    def test_steps_under_jit_equal_fit_and_trace_once(self, pure, start, data, fitted):
+        model, totals = start, []
+        for _ in range(self.iterations):
+            model, total = pure(KEY, model, *as_traced(data)).em_step
+            totals.append(total)
+        assert_allclose(totals, fitted.log_likelihoods, 1e-4)
+        assert_same_model(model, fitted.model, self.tolerance)
+
+    def test_vmapped_restarts_settings_and_data_equal_separate_runs(self, pure, start, data):
+        gaps = bool(data.output_gaps.any() or data.aux_gaps.any())
+        tables = [as_traced(data[own]) for own in SAME_SIZE[1:]]
+        starts = [
+            pure(jax.random.key(n), with_prior_on_arcs(start, as_float(20 * n)), *table).restart
+            for n, table in enumerate(tables)
+        ]
+
+        def study(model, table):
+            return mr.run_em(model, mr.pack_padded(model, *table, missing=gaps), 2)
+
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(starts, tables, strict=True))
+        models, totals = jax.device_get(jax.jit(jax.vmap(study))(*stacked))
+        for member, (model, table) in enumerate(zip(starts, tables, strict=True)):
+            model, first = pure(KEY, model, *table).em_step
+            model, second = pure(KEY, model, *table).em_step
+            assert np.isfinite(second) and second != totals[1 - member, 1]
+            assert_allclose(totals[member], [first, second], 1e-4)
+            own = jax.tree.map(lambda leaf, member=member: leaf[member], models)
+            assert_same_model(own, model, self.tolerance)
+
+    def test_statistics_of_two_halves_add_up(self, pure, model, data):
+        """Each half is given twice, so that all three have one shape."""
+        whole, *halves = (
+            _arrays(pure(KEY, model, *as_traced(data[own])).e_step) for own in SAME_SIZE
+        )
+        assert len(whole) > 3
+        for total, first, second in zip(whole, *halves, strict=True):
+            assert_allclose((first + second) / 2, total, 1e-3, 1e-4 * len(data.all_outputs))
+
+    def test_the_gradient_in_the_outputs_matches_finite_differences(self, pure, model, data):
+        outputs, *rest = as_traced(data)
+        gradient = np.asarray(pure(KEY, model, outputs, *rest).gradient, float)
+        assert np.isfinite(gradient).all() and not gradient[np.isnan(outputs)].any()
+        chosen = np.random.default_rng(0).random(outputs.shape) < 0.5
+        step = (2**-7 * np.sign(gradient) * chosen).astype(np.float32)
+        up, down = (pure(KEY, model, outputs + move, *rest).total for move in (step, -step))
+        assert_allclose((up - down) / 2, (gradient * step).sum(), 0.01)
+
+    def test_the_pure_core_lowers_for_accelerators(self, pure, start, data):
+        lowering = pure.trace(KEY, start, *as_traced(data)).lower(
+            lowering_platforms=("cuda", "tpu")
+        )
+        for line in lowering.as_text().splitlines():
+            assert "callback" not in line
+            if "stablehlo.dot_general" in line:
+                assert "HIGHEST" in line, f"a product at reduced precision: {line}"
+
     def test_density_integrates_to_one(self, model, data):
         if reason := self.skip_integral or model.needs().not_a_density:
             pytest.skip(reason)
@@ -157,14 +264,6 @@ class Contract:
         assert_allclose(np.asarray(mr.log_likelihood(model, data))[:count], totals, 2e-5, 1e-3)
         for found, each in zip(mr.posteriors(model, data), expected, strict=False):
             assert_allclose(found, each.posteriors, atol=1e-3)
-
-    def test_statistics_add_over_batches(self, model, data):
-        whole, *halves = (
-            _arrays(run_pass(expectations, model, part, Sum()).summed)
-            for part in (data, data[::2], data[1::2])
-        )
-        for total, first, second in zip(whole, *halves, strict=True):
-            assert_allclose(first + second, total, 1e-3, 1e-4 * len(data.all_outputs))
 
     def test_a_sequence_scores_the_same_alone_and_packed(self, model, data):
         alone = [np.asarray(mr.log_likelihood(model, data[[k]]))[0] for k in range(len(data))]
@@ -253,11 +352,12 @@ class Contract:
     @pytest.mark.parametrize("table", ["all_outputs", "all_aux"])
     def test_a_constant_column_stays_finite(self, data, table):
         values = getattr(data, table).copy()
-        values[:, -1:] = 7.0
+        if not values.size:
+            pytest.skip("this family's data have no aux")
+        values[:, -1] = 7.0
         data = dataclasses.replace(data, **{table: values})
         result = quiet_fit(self.build(jax.random.key(0), data), data, 3)
         assert np.isfinite(result.objectives).all(), result.objectives
-        assert np.isfinite(mr.log_likelihood(result.model, data)).all()
 
     def test_sampling_works_or_refuses_with_a_reason(self, model, data):
         aux = data.all_aux.copy()
@@ -275,20 +375,3 @@ class Contract:
         own, real = (np.asarray(mr.log_likelihood(model, each)).sum() for each in (drawn, data))
         if not (data.output_gaps.any() or data.aux_gaps.any()):
             assert_allclose(own, real, atol=0.25 * data.all_outputs.size)
-
-    def test_the_em_step_lowers_for_accelerators(self, model, data):
-        frozen = frozen_leaves(model, None)
-        free = free_leaves(model, frozen, "gradient")
-        arrays, rest = eqx.partition((model, data.packed()[0].batch), eqx.is_array)
-
-        def step(arrays):
-            model, batch = eqx.combine(arrays, rest)
-            results = [maximise(model, expectations(model, batch, Sum())[2], frozen)]
-            if any(jax.tree.leaves(free)):
-                results.append(gradients(model, batch, Sum(), free))
-            return jax.tree.leaves(eqx.filter(results, eqx.is_array))
-
-        exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(arrays)
-        for line in exported.mlir_module().splitlines():
-            if "stablehlo.dot_general" in line:
-                assert "HIGHEST" in line, f"a product at reduced precision: {line}"

@@ -1,27 +1,22 @@
-"""What keeps the package fast: few shapes, few compilations, and tuned kernels that are right."""
+"""What keeps the package fast: few shapes, few compilations, and members in the lanes."""
 
 import threading
 
 import jax
-import jax.numpy as jnp
+import jax.extend
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import mrhmm_jax as mr
-from mrhmm_jax import compilation, parallel
-from mrhmm_jax.compilation import compiled, native_loop, one_kernel
+from mrhmm_jax import parallel
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.graph_packing import plan_networks
 from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.data.lane_packing import plan_lanes
-from mrhmm_jax.families.fixed_transitions import FixedTransitions
-from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.pytrees import replace
-from mrhmm_jax.queries.hints import hinted_batches
-from mrhmm_jax.training.passes import expectations, run_pass
 
 KEY = jax.random.key(0)
-is_tuned = pytest.mark.skipif(not compilation._cpu_options, reason="needs jaxlib 0.10")
 
 
 def ragged(seed, count=30):
@@ -69,72 +64,21 @@ def test_new_lengths_compile_nothing(compilations):
 
 def test_folds_and_speaking_rates_share_one_shape_with_little_padding():
     random, words = np.random.default_rng(0), [chain(10, 81) for _ in range(10)]
-    lanes, networks = [], []
+    networks = []
     for count, mean in (2500, 42), (2250, 35), (500, 55), (500, 30):
         lengths = np.minimum(random.gamma(8, mean / 8, count).astype(int) + 10, 200)
         lengths[0] = 200
-        lanes += plan_lanes(lengths)
+        assert len(shapes(lanes := plan_lanes(lengths))) == 1
+        assert sum(plan.frames for plan in lanes) < 1.35 * lengths.sum()
         plans = plan_networks(lengths, [words[word] for word in random.integers(10, size=count)])
         assert sum(plan.frames for plan in plans) < 1.35 * lengths.sum()
         networks += plans
-    assert len(shapes(lanes)) == len(shapes(networks)) == 1
+    assert len(shapes(networks)) == 1
 
 
 def test_a_long_sequence_is_packed_in_blocks():
     (plan,) = plan_lanes(np.array([1_000_000]))
-    assert plan.layout.restarts.shape == (2048, 512)
-
-
-def test_only_a_model_with_a_tight_state_compiles_the_direct_route():
-    data = ragged(0)
-    model = mr.regression_hmm(KEY, data, 3, topology="left_to_right")
-    tight = mr.with_parameters(model, variances=np.full((3, 2), 1e-5))
-    assert hinted_batches(model, data)[0].expandable
-    assert not hinted_batches(tight, data)[0].expandable
-
-
-@is_tuned
-@pytest.mark.parametrize("route", ["banded", "dense", "graphs"])
-def test_optimised_kernels_equal_plain_ones(route, monkeypatch):
-    """The other tests switch XLA's optimisations off, and would miss a fault that needs them."""
-    data, states, mixtures = ragged(2, count=150), *((24, 6) if route == "graphs" else (5, 1))
-    topology = "ergodic" if route == "dense" else "left_to_right"
-    model = mr.regression_hmm(KEY, data, states, mixtures=mixtures, topology=topology)
-    if route == "graphs":
-        data = data.following([chain(6 + member % 12, states) for member in range(len(data))])
-        exits = FixedTransitions.of_exits(np.full((2, states), 0.5), mr.Banded())
-        model = replace(model, transitions=exits)
-    options = compilation._cpu_options
-    optimised = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
-    monkeypatch.setattr(compilation, "_cpu_options", options | optimised)
-    found = run_pass(compiled(expectations.__wrapped__), model, data, Sum())
-    assert compilation._cpu_options, "XLA refused the tuned kernel"
-    monkeypatch.setattr(compilation, "_cpu_options", {})
-    expected = run_pass(compiled(expectations.__wrapped__), model, data, Sum())
-    for ours, plain in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_allclose(ours, plain, 1e-4, 1e-4 * np.abs(plain).max())
-
-
-@is_tuned
-@pytest.mark.parametrize("count", [1, 3])
-def test_a_native_loop_may_call_a_kernel_with_its_counter(count):
-    def step(number, values):
-        return one_kernel(lambda: values + number)
-
-    found = compiled(lambda values: native_loop(count, step, values))(np.zeros(512, np.float32))
-    assert_array_equal(found, sum(range(count)))
-
-
-def test_only_tuned_traces_carry_marks():
-    kernel = compiled(lambda values: one_kernel(lambda: jnp.exp(values)))
-    kernel(np.zeros(512, np.float32))
-    assert "xla_cpu" not in jax.jit(kernel).lower(np.zeros(512, np.float32)).as_text()
-
-
-def test_an_option_that_xla_refuses_is_given_up(monkeypatch):
-    monkeypatch.setattr(compilation, "_cpu_options", {"xla_no_such_option": 1})
-    assert compiled(lambda x: x + 1)(np.ones(())) == 2
-    assert not compilation._cpu_options
+    assert plan.layout.restarts.shape == (8192, 128)
 
 
 def test_static_values_that_compare_equal_stay_apart():
@@ -150,10 +94,56 @@ def test_threads_compile_once_and_keep_the_order(compilations, monkeypatch):
         together.wait()
         return kernel(np.float32(value))
 
-    assert_array_equal(parallel.side_by_side(double, range(6)), 2 * np.arange(6))
+    assert_array_equal(list(parallel.in_order(double, range(6))), 2 * np.arange(6))
     assert len(compilations) == 1
 
 
 def test_threads_keep_the_callers_precision(float64, monkeypatch):
     monkeypatch.setattr(parallel, "usable_cores", lambda: 2)
-    assert all(parallel.side_by_side(lambda _: jax.config.jax_enable_x64, range(4)))
+    assert all(parallel.in_order(lambda _: jax.config.jax_enable_x64, range(4)))
+
+
+def loops(function, *arguments):
+    """The shapes that each loop of a program carries."""
+
+    def within(program):
+        for equation in program.eqns:
+            if equation.primitive.name == "scan":
+                yield [value.aval.shape for value in equation.outvars]
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from within(inner)
+
+    return list(within(jax.make_jaxpr(function)(*arguments).jaxpr))
+
+
+def test_the_members_of_a_vmap_share_the_last_axis_of_the_recursion():
+    data = mr.sequences(np.random.default_rng(0).normal(size=(10, 200, 2)))
+    model = mr.regression_hmm(KEY, data, 3)
+    batch, models = mr.pack(model, data), jax.tree.map(lambda leaf: np.stack([leaf] * 32), model)
+    assert batch.stacks[0].position.shape == (1, 2080), "10 lanes of 208 steps"
+    found = loops(jax.vmap(lambda model: mr.e_step(model, batch)), models)
+    assert sum((208, 3, 320) in shapes for shapes in found) == 2, "forwards and backwards"
+
+
+def test_tiny_arcs_and_zeros_stay_on_the_fast_route_and_only_tight_states_leave_it(monkeypatch):
+    routes, trace = [], HMM.frames
+
+    def watched(model, chunk, optimistic=False):
+        routes.append(optimistic)
+        return trace(model, chunk, optimistic)
+
+    monkeypatch.setattr(HMM, "frames", watched)
+    path = np.arange(77) // 11 % 3
+    data = mr.sequences(20 * np.eye(7)[path] + np.random.default_rng(0).normal(size=(77, 7)))
+    arcs = np.array([[0.9, 0.1, 0], [1e-35, 0.9, 0.1], [0.1, 1e-20, 0.9]])
+    given = {"initial": [1, 0, 0], "transitions": arcs, "means": 20 * np.eye(3, 7), "data": data}
+    mr.fit(mr.from_parameters(**given, variances=np.ones((3, 7))), data, 30, None)
+    assert routes == [True]
+    mr.fit(mr.from_parameters(**given, variances=np.full((3, 7), 1e-3)), data, 2, None)
+    assert routes == [True, False]
+
+
+def test_no_compiler_option_or_annotation_is_used():
+    model = mr.regression_hmm(KEY, ragged(0), 3)
+    text = jax.jit(mr.em_step).lower(model, mr.pack(model, ragged(0))).as_text()
+    assert "stablehlo.while" in text and "xla_" not in text and "frontend_attributes" not in text

@@ -1,5 +1,6 @@
 """Python and sh blocks are run, page by page. Any other `mrhmm` line must at least parse."""
 
+import itertools
 import os
 import re
 import shlex
@@ -7,10 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
+from benchmarks.run import build_parser as benchmark_parser
+from benchmarks.workloads import WORKLOADS
 from mrhmm_jax.cli.parser import build_parser
 
+OUR_SETTINGS = "MRHMM_DATA", "MRHMM_CACHE"
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -47,10 +52,25 @@ def test_examples_run(page, tmp_path):
 
 
 @pages_with("console")
-def test_commands_that_need_a_corpus_parse(page):
-    for _, code in blocks(page, "console"):
-        for line in re.findall(r"^\$ mrhmm (.*)", code, re.M):
-            assert build_parser().parse_args(shlex.split(line, comments=True)).command
+def test_commands_that_are_not_run_name_what_exists(page):
+    commands = re.findall(r"^\$ (.*)", "".join(code for _, code in blocks(page, "console")), re.M)
+    assert commands
+    for command in commands:
+        words = shlex.split(command, comments=True)
+        match list(itertools.dropwhile(lambda word: re.match(r"\w+=", word), words)):
+            case ["mrhmm", *arguments]:
+                assert build_parser().parse_args(arguments).command
+            case ["python", "-m", "benchmarks.run", *arguments]:
+                assert set(benchmark_parser().parse_args(arguments).workloads) <= set(WORKLOADS)
+            case ["python", "-m", module, *_]:
+                assert (ROOT / module.replace(".", "/")).with_suffix(".py").exists()
+            case ["make", *arguments]:
+                subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+            case ["export", *settings]:
+                names = [setting.split("=")[0] for setting in settings]
+                assert all(n.lower() in jax.config.values or n in OUR_SETTINGS for n in names)
+            case _:
+                pytest.fail(f"nothing checks the command {command}")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

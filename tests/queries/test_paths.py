@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrhmm_jax as mr
 from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
-from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.queries.cores import expectation
 from mrhmm_jax.queries.scoring import best_node_paths
-from mrhmm_jax.training.passes import expectations, run_pass
 from tests.contract import cut_short, planted_data
 from tests.oracles import (
     all_paths,
@@ -105,11 +104,11 @@ def test_sequences_that_follow_graphs(model, data, varying):
         np.add.at(stays, graph.states, np.diagonal(expected[-1].arc_counts.sum(0)))
     confined, totals = data.following(graphs), np.array([e.log_likelihood for e in expected])
     assert totals[0] == -np.inf and np.isfinite(totals).sum() >= 3
-    found = run_pass(expectations, model, confined, Sum())
-    assert_allclose(found.totals + found.log_jacobians, totals, 1e-5)
-    assert_allclose(found.summed.occupancy, occupancy, 1e-4)
+    _, statistics = expectation(model, confined)
+    assert_allclose(mr.log_likelihood(model, confined), totals, 1e-5)
+    assert_allclose(statistics.occupancy, occupancy, 1e-4)
     if not varying:
-        assert_allclose(np.asarray(found.summed.transitions)[0, :, 0], stays, 1e-4, 1e-6)
+        assert_allclose(np.asarray(statistics.transitions)[0, :, 0], stays, 1e-4, 1e-6)
         for path, chain in zip(best_node_paths(model, confined), chains, strict=True):
             paths, weights = all_paths(*chain)  # Nodes of one state can make paths tie.
             assert_allclose(weights[(paths == path).all(1)].max(initial=-np.inf), weights.max())

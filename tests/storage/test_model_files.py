@@ -18,8 +18,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrhmm_jax as mr
-from mrhmm_jax import storage
 from mrhmm_jax.pytrees import as_float, replace
+from mrhmm_jax.storage import model_files as storage
 from mrhmm_jax.storage.encoding import module_classes
 from tests.contract import planted_data
 

@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+from functools import partial
 
 import chex
 import jax
@@ -10,9 +11,10 @@ from numpy.testing import assert_allclose
 import mrhmm_jax as mr
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.sweeps.grids import assign_folds
+from mrhmm_jax.sweeps.groups import Member
 from mrhmm_jax.sweeps.ranking import Trial, why_incomparable
-from mrhmm_jax.training.cohorts import Member
-from tests.contract import compilations, cut_short, planted_data
+from mrhmm_jax.sweeps.starts import starts
+from tests.contract import assert_same_model, compilations, cut_short, planted_data
 from tests.training.shared import DATA, KEY, arrays, assert_same_fit, gaussian
 
 GRID = {"shrinkage": [0, 1e4]}
@@ -37,9 +39,9 @@ def test_32_members_compile_once_and_each_equals_its_own_fit(monkeypatch):
     mr.fit(build(jax.random.fold_in(KEY, 0), DATA), DATA, 1)  # For the small programs beside EM.
     chex.clear_trace_counter()
     with monkeypatch.context() as patch, compilations() as compiled:
-        patch.setattr(HMM, "expect", chex.assert_max_traces(HMM.expect, n=1))
+        patch.setattr(HMM, "statistics", chex.assert_max_traces(HMM.statistics, n=1))
         result = mr.sweep(KEY, build, DATA, grid, restarts=4, iterations=5, tolerance=1e-3)
-    assert len(result.rows) == 32 and len(compiled) == 3, "the E-step, its hint and the M-step"
+    assert len(result.rows) == 32 and compiled.count("jit(for_members)") == 1
     assert len({row["iterations"] for row in result.rows}) > 1
     for row, fit in zip(result.rows, result.fits, strict=True):
         key = jax.random.fold_in(KEY, row["restart"])
@@ -52,6 +54,24 @@ def test_32_members_compile_once_and_each_equals_its_own_fit(monkeypatch):
         if result.best_settings.items() <= row.items()
     ]
     assert result.best_model is max(rivals, key=lambda fit: fit.objectives[-1]).model
+
+
+@pytest.mark.parametrize("kind", ["ours", "wrapped", "with a stream of its own"])
+def test_starts_made_together_are_those_made_apart(kind):
+    stream = np.random.default_rng(0)
+
+    def drifting(key, data, **settings):
+        model = gaussian(KEY, data, **settings)
+        return mr.with_parameters(model, means=mr.parameters(model).means + stream.normal())
+
+    build = {"ours": mr.regression_hmm, "wrapped": gaussian}.get(kind, drifting)
+    build, keys = partial(build, states=3, topology="ergodic", mixtures=2), jax.random.split(KEY, 5)
+    models = starts(build, keys, DATA)
+    assert len({np.asarray(model.emission.means).tobytes() for model in models}) == 5
+    for model, key in zip(models, keys if kind in ("ours", "wrapped") else [], strict=False):
+        assert_same_model(model, build(key, DATA), 1e-6)
+    if kind != "with a stream of its own":
+        assert models[0].log_initial is models[1].log_initial, "one call made them all"
 
 
 def test_the_table_of_a_cross_validation(crossed):
@@ -162,8 +182,10 @@ def test_which_likelihoods_can_be_compared():
         return mr.partly_hidden_hmm(KEY, data, **{"states": 2, **plain, **options})
 
     def obstacle(*models):
-        members = [Member(model, data, np.ones(12, bool)) for model in models]
-        return why_incomparable([Trial(n, None, 0, member) for n, member in enumerate(members)])
+        trials = [
+            Trial(n, None, 0, Member(model, data), whole=data) for n, model in enumerate(models)
+        ]
+        return why_incomparable(trials)
 
     regression = mr.regression_hmm(KEY, data, 2)
     assert not obstacle(regression, mr.regression_hmm(KEY, data, 3, active=[1, 0], ridge=2.0))

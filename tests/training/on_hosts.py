@@ -1,4 +1,4 @@
-"""Run twice at once by test_sharding.py, with a port, a host and a folder. Host 1 dies last."""
+"""Run twice at once by test_devices.py, with a port, a host and a folder. Host 1 dies last."""
 
 import os
 import signal

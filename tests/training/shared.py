@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
 import mrhmm_jax as mr
+from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.pytrees import as_float
 from tests.contract import planted_data
 
@@ -76,3 +77,13 @@ def lowered(function, *arguments):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
     return text
+
+
+def chain(states):
+    nodes = np.arange(len(states))
+    first, last = (np.where(nodes == node, 0.0, -np.inf) for node in (0, nodes[-1]))
+    branching = np.where(nodes > 0, 0.0, -np.inf)[None]
+    return Graph(np.array(states), nodes[None] - 1, branching, first, last, 3)
+
+
+FOLLOWING = DATA.following([chain([0, 1, 2]), chain([0, 1, 0, 2])] * 6)

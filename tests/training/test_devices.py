@@ -30,7 +30,7 @@ def start(stack, log, script, *arguments):
     process = subprocess.Popen(
         [sys.executable, "-m", f"tests.training.{script}", *map(str, arguments)],
         cwd=ROOT,
-        env=environment | {"JAX_PLATFORMS": "cpu"},
+        env=environment | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"},
         stdout=stack.enter_context(log.open("w")),
         stderr=subprocess.STDOUT,
     )
@@ -39,7 +39,7 @@ def start(stack, log, script, *arguments):
     return process
 
 
-def test_one_two_and_four_devices_give_the_same_model(tmp_path):
+def test_two_and_four_devices_give_the_same_model(tmp_path):
     with ExitStack() as stack:
         process = start(stack, tmp_path / "log", "on_devices")
         assert process.wait(400) == 0, (tmp_path / "log").read_text()

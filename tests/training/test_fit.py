@@ -5,14 +5,15 @@ import weakref
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrhmm_jax as mr
-from mrhmm_jax.pytrees import as_float, replace
-from mrhmm_jax.training import fit as em
+from mrhmm_jax.gaussian.mixture import GaussianMixture
+from mrhmm_jax.pytrees import as_float, recast, replace
 from tests.contract import cut_short
 from tests.training.shared import DATA, assert_same_fit, gaussian, spherical
 
@@ -29,17 +30,31 @@ def test_it_stops_at_the_first_gain_below_the_tolerance():
     assert_array_equal(stopped.objectives, whole.objectives[: np.argmax(gains < 1e-3) + 2])
 
 
-def test_a_fall_is_reported_and_never_called_converged(monkeypatch):
-    maximise, calls = em.maximise, []
+class Lapsing(GaussianMixture):
+    """Its third update moves the means away."""
 
-    def faulty(model, *arguments):
-        calls.append(model)
-        updated, prior = maximise(model, *arguments)
-        return calls[0] if len(calls) == 3 else updated, prior
+    updates: jax.Array = eqx.field(kw_only=True)
 
-    monkeypatch.setattr(em, "maximise", faulty)
+    def update(self, statistics, frozen):
+        updated = replace(super().update(statistics, frozen), updates=self.updates + 1)
+        return replace(updated, means=updated.means + self.lapse())
+
+    def lapse(self):
+        return 1.0 * (self.updates == 2)
+
+
+class Spoiling(Lapsing):
+    def lapse(self):
+        return jnp.where(self.updates == 2, jnp.nan, 0.0)
+
+
+def with_emission(kind):
+    return replace(gaussian(), emission=recast(gaussian().emission, kind, updates=jnp.int32(0)))
+
+
+def test_a_fall_is_reported_and_never_called_converged():
     with pytest.warns(mr.DataWarning, match="fell at iteration 3"):
-        result = mr.fit(gaussian(), DATA, 50, 1e-6)
+        result = mr.fit(with_emission(Lapsing), DATA, 50, 1e-6)
     assert result.falls == (3,) and len(result.objectives) < 50 and not result.converged
 
 
@@ -58,18 +73,16 @@ def test_a_model_that_is_not_finite_is_refused():
         mr.fit(broken, DATA)
 
 
-def test_a_nan_from_the_last_update_is_not_returned(monkeypatch):
-    nan = as_float(np.full(3, np.nan))
-    monkeypatch.setattr(em, "maximise", lambda model, *_: (replace(model, log_initial=nan), 0.0))
-    with pytest.raises(mr.InputError, match="NaN"):
-        mr.fit(gaussian(), DATA, 1)
+def test_a_nan_from_the_last_update_is_not_returned():
+    with pytest.raises(mr.InputError, match="the last update made a parameter NaN"):
+        mr.fit(with_emission(Spoiling), DATA, 3, None)
 
 
 def test_gradient_steps_reach_the_closed_form_means():
     model = mr.fit(spherical(), DATA, 40, None).model
     weights = np.concatenate(mr.posteriors(model, DATA))
     means = weights.T @ model.output_units.to_standard(DATA.all_outputs) / weights.sum(0)[:, None]
-    assert_allclose(model.emission.means, means, atol=0.02)
+    assert_allclose(model.emission.means, means, atol=2e-3)
 
 
 @pytest.mark.parametrize("build", [gaussian, spherical])
@@ -140,10 +153,11 @@ def test_progress_goes_to_a_function_or_to_standard_error(capsys, monkeypatch):
     seen = []
     result = mr.fit(gaussian(), DATA, 3, None, progress=lambda *both: seen.append(both))
     assert seen == list(enumerate(result.log_likelihoods)) and capsys.readouterr() == ("", "")
-    last = f"iteration 3/3: log-likelihood {result.log_likelihoods[-1]:.8g}\n"
+    last = f"log-likelihood {result.log_likelihoods[-1]:.8g}"
     mr.fit(gaussian(), DATA, 3, None, progress=True)
     out, log = capsys.readouterr()
-    assert not out and log.endswith(last) and "\r" not in log
+    assert not out and "\r" not in log
+    assert log.splitlines()[-1].startswith("iteration 3/3") and log.endswith(f"{last}\n")
 
     class Terminal(io.StringIO):
         def isatty(self):
@@ -152,7 +166,7 @@ def test_progress_goes_to_a_function_or_to_standard_error(capsys, monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     mr.fit(gaussian(), DATA, 3, None, progress=True)
     *_, final = (shown := sys.stderr.getvalue()).split("\r")
-    assert final.split() == last.split() and shown.count("\n") == 1
+    assert "3/3" in final and last in final and shown.count("\n") == 1
 
 
 def test_the_result_holds_jax_arrays():

@@ -8,7 +8,9 @@ import pytest
 
 import mrhmm_jax as mr
 from mrhmm_jax.core.parts import trainable
+from mrhmm_jax.queries.cores import OnCores
 from mrhmm_jax.training.fit_mmi import mutual_information
+from mrhmm_jax.training.gradients import Gradients
 
 
 def labelled(seed=0):
@@ -26,12 +28,13 @@ def test_the_gradient_equals_finite_differences(float64):
     rivals = dataclasses.replace(data, known=None)
     model = mr.regression_hmm(jax.random.key(0), data, 2, mixtures=2)
     free, random = trainable(model), np.random.default_rng(1)
-    gradient = mutual_information(model, data, rivals, free, 0.3, 0.1)[1]
+    given = OnCores.once(data), OnCores.once(rivals), Gradients(free), 0.3, 0.1
+    gradient = mutual_information(model, *given)[1]
     direction = jax.tree.map(lambda leaf: random.normal(size=leaf.shape), gradient)
 
     def objective(step):
         moved = eqx.apply_updates(model, jax.tree.map(lambda leaf: step * leaf, direction))
-        return mutual_information(moved, data, rivals, free, 0.3, 0.1)[0].sum()
+        return mutual_information(moved, *given)[0].sum()
 
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
     assert slope == pytest.approx((objective(1e-6) - objective(-1e-6)) / 2e-6, rel=1e-5)
