@@ -2,9 +2,11 @@
 
 import hashlib
 import io
+import logging
 import os
 import shutil
 import tempfile
+import time
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -17,6 +19,11 @@ from mrhmm_jax.files import cache_folder
 
 MAX_ARCHIVE_BYTES = 2**30
 MAX_ARCHIVE_FILES = 100_000
+RETRY_SECONDS = (1, 4, 15)
+
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+# Python prints these as they are. The command line shows them as progress.
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ def fetch(archive: Archive) -> Path:
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
             packed, unpacked = Path(scratch, "archive.zip"), Path(scratch, "corpus")
-            _download(archive, packed)
+            _download_with_retries(archive, packed)
             _unpack(archive, packed, unpacked)
             if folder_digest(unpacked, archive) != archive.digest:
                 raise InputError("its files differ from the published ones")
@@ -85,10 +92,24 @@ class _LimitedFile(io.FileIO):
         return super().write(block)
 
 
+def _download_with_retries(archive: Archive, destination: Path) -> None:
+    from requests import RequestException
+
+    _log.warning("downloading %s from %s", archive.name, archive.url)
+    for seconds in RETRY_SECONDS:
+        try:
+            return _download(archive, destination)
+        except RequestException as error:
+            if error.response is not None and error.response.status_code not in _PASSING_STATUSES:
+                raise
+            _log.warning("downloading %s again in %g s, after: %s", archive.name, seconds, error)
+            time.sleep(seconds)
+    return _download(archive, destination)
+
+
 def _download(archive: Archive, destination: Path) -> None:
     import pooch
 
-    pooch.get_logger().info("Downloading %s from %s", archive.name, archive.url)
     with _LimitedFile(destination, "w") as output:
         output.limit = archive.max_bytes
         pooch.HTTPDownloader(chunk_size=2**16, timeout=30)(archive.url, output, None)

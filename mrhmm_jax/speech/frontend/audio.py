@@ -4,13 +4,12 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import soundfile
 from jaxtyping import Float
 
 from mrhmm_jax.errors import DataWarning, InputError
-from mrhmm_jax.speech.frontend.audio_files import opened, truncated
-from mrhmm_jax.speech.frontend.plain_wav import read_plain_wav
-from mrhmm_jax.speech.frontend.resampling import BLOCK_VALUES, in_blocks, resampled
+from mrhmm_jax.speech.frontend.audio_files import Sound, open_sound
+from mrhmm_jax.speech.frontend.plain_wav import plain_wav_size, read_plain_wav
+from mrhmm_jax.speech.frontend.resampling import in_blocks, resampled
 from mrhmm_jax.speech.frontend.settings import HIGHEST_RATE, LOWEST_RATE
 from mrhmm_jax.speech.frontend.sources import Audio, AudioFile, Source
 
@@ -24,8 +23,25 @@ def native_rate(source: Source) -> int:
     """The sample rate, from the header alone."""
     if isinstance(source, Audio):
         return source.sample_rate
-    with opened(source) as sound:
-        return sound.samplerate
+    return open_sound(source).sample_rate
+
+
+def native_size(source: Source, *, to_the_end: bool = False) -> tuple[int, int]:
+    """The sample rate and the number of samples, without decoding them.
+
+    `to_the_end` decodes the last few, which is the only way to tell that a FLAC file is cut off.
+    """
+    if isinstance(source, Audio):
+        size = source.sample_rate, len(source.samples)
+    elif not (size := plain_wav_size(source) or (0, 0))[1]:
+        sound = open_sound(source)
+        first, count = _segment(source, sound)
+        # MP3 has been checked frame by frame, and is slow to seek in.
+        if to_the_end and sound.format != "MP3":
+            list(sound.blocks(first + count - 1, 1))
+        size = sound.sample_rate, count
+    _check_size(source.name, size[1], size[0])
+    return size
 
 
 def load_audio(source: Source, sample_rate: int) -> Audio:
@@ -55,11 +71,10 @@ def read_audio(source: Source, sample_rate: int) -> tuple[Audio, int]:
     if isinstance(source, Audio):
         samples, rate = _from_memory(source, sample_rate), int(source.sample_rate)
     else:
-        with opened(source) as sound:
-            rate = sound.samplerate
-            first, count = _segment(source, sound)
-            blocks = _mono_blocks(source, sound, first, count)
-            samples = resampled(_checked(blocks, source.name, rate), count, rate, sample_rate)
+        sound = open_sound(source)
+        rate, (first, count) = sound.sample_rate, _segment(source, sound)
+        blocks = (_mono(block, source.channel) for block in sound.blocks(first, count))
+        samples = resampled(_checked(blocks, source.name, rate), count, rate, sample_rate)
     return Audio(samples, sample_rate, source.name), rate
 
 
@@ -89,36 +104,30 @@ def _check_size(name: str, count: int, rate: int) -> None:
         )
 
 
-def _segment(source: AudioFile, sound: soundfile.SoundFile) -> tuple[int, int]:
+def _segment(source: AudioFile, sound: Sound) -> tuple[int, int]:
     """The first sample and the number of samples."""
-    rate, duration = sound.samplerate, sound.frames / sound.samplerate
+    if not 0 <= (source.channel or 0) < sound.channels:
+        raise InputError(
+            f"{source.name}: has channels 0 to {sound.channels - 1}, and no {source.channel}"
+        )
+    rate, duration = sound.sample_rate, sound.samples / sound.sample_rate
     end = duration if source.end is None else source.end
     inside = 0 <= source.start < min(end, duration) and end <= duration + OVERSHOOT_SECONDS
-    if sound.frames and not inside:
+    if sound.samples and not inside:
         raise InputError(
             f"{source.name}: lasts {duration:g} s, so has no segment "
             f"from {source.start:g} to {end:g} s"
         )
     first = round(source.start * rate) if inside else 0
-    count = min(round(end * rate), sound.frames) - first if inside else 0
+    count = min(round(end * rate), sound.samples) - first if inside else 0
     _check_size(source.name, count, rate)
     return first, count
 
 
-def _mono_blocks(
-    source: AudioFile, sound: soundfile.SoundFile, first: int, count: int
-) -> Iterator[Float[np.ndarray, " block"]]:
-    if first:
-        sound.seek(first)
-    step = BLOCK_VALUES // sound.channels
-    for done in range(0, count, step):
-        wanted = min(step, count - done)
-        block = sound.read(wanted, dtype="float32")
-        # An MP3 header gives only an estimate of the length.
-        if len(block) < wanted and sound.format != "MP3":
-            raise truncated(source)
-        if len(block):
-            yield block if block.ndim == 1 else _mixed(block)
+def _mono(
+    block: Float[np.ndarray, "block channels"], channel: int | None
+) -> Float[np.ndarray, " block"]:
+    return _mixed(block) if channel is None and block.shape[1] > 1 else block[:, channel or 0]
 
 
 def _mixed(block: Float[np.ndarray, "block channels"]) -> Float[np.ndarray, " block"]:

@@ -16,7 +16,21 @@ _HEADER = struct.Struct("<4sI8sIHHIIHH4sI")
 
 def read_plain_wav(source: AudioFile) -> Audio | None:
     """The audio, or None for any other file or any trouble, which the general reader explains."""
-    if source.start != 0 or source.end is not None:
+    if not (found := _read(source, whole=True)):
+        return None
+    data, rate, _ = found
+    samples = np.frombuffer(data, "<i2", offset=_HEADER.size) * np.float32(2**-15)
+    return Audio(samples, rate, source.name)
+
+
+def plain_wav_size(source: AudioFile) -> tuple[int, int] | None:
+    """The sample rate and the number of samples, or None likewise."""
+    found = _read(source, whole=False)
+    return found and found[1:]
+
+
+def _read(source: AudioFile, whole: bool) -> tuple[bytes, int, int] | None:
+    if source.start != 0 or source.end is not None or source.channel:
         return None
     try:
         status = source.path.stat()
@@ -24,12 +38,11 @@ def read_plain_wav(source: AudioFile) -> Audio | None:
         if not (stat.S_ISREG(status.st_mode) and 0 < size <= 2 * BLOCK_VALUES and size % 2 == 0):
             return None
         with source.path.open("rb", buffering=0) as stream:
-            data = stream.read()
+            data = stream.read(-1 if whole else _HEADER.size)
     except (OSError, ValueError):
         return None
     rate = int.from_bytes(data[24:28], "little")
     expected = (b"RIFF", size + 36, b"WAVEfmt ", 16, 1, 1, rate, 2 * rate, 2, 16, b"data", size)
-    if len(data) != status.st_size or _HEADER.unpack_from(data) != expected:
+    if len(data) != _HEADER.size + size * whole or _HEADER.unpack_from(data) != expected:
         return None
-    samples = np.frombuffer(data, "<i2", offset=_HEADER.size) * np.float32(2**-15)
-    return Audio(samples, rate, source.name)
+    return data, rate, size // 2

@@ -18,11 +18,15 @@ class Audio:
 
 @dataclass(frozen=True)
 class AudioFile:
-    """A file, or the part of it from `start` to `end` in seconds."""
+    """A file, or the part of it from `start` to `end` in seconds.
+
+    `channel` counts from zero. Without it, the channels are mixed.
+    """
 
     path: Path
     start: float = 0.0
     end: float | None = None
+    channel: int | None = None
 
     @property
     def name(self) -> str:

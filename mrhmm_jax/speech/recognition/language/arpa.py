@@ -25,6 +25,11 @@ MAX_BYTES = 2 * 2**30
 
 _LOG_TEN = math.log(10)
 _COUNT = re.compile(r"ngram\s+(\d{1,18})\s*=\s*(\d{1,18})", re.IGNORECASE)
+_IRSTLM = re.compile(r"([iq]ARPA)[\s\d]*")
+_CONVERSIONS = {
+    "iARPA": "convert it with `compile-lm --text=yes IN OUT`",
+    "qARPA": "give the ARPA file from which `quantize-lm` made it",
+}
 _ROUNDING = 1e-4  # Some tools write a certain event's logarithm as slightly above zero.
 
 
@@ -104,6 +109,11 @@ class _Reader:
         while self.advance().strip().lower() != "\\data\\":
             if not self.line:
                 raise InputError(f"{self.path}: not an ARPA language model: no line is \\data\\")
+            if dialect := _IRSTLM.fullmatch(self.line.strip()):
+                self.fail(
+                    f"this is IRSTLM's {dialect[1]}, whose numbers are not ARPA's probabilities; "
+                    + _CONVERSIONS[dialect[1]]
+                )
         counts: list[int] = []
         while (match := _COUNT.fullmatch(self.advance().strip())) is not None:
             if int(match[1]) != len(counts) + 1:
