@@ -12,9 +12,9 @@ import numpy as np
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
-from mrhmm_jax.speech.frontend.sources import Audio, Source
+from mrhmm_jax.speech.frontend.sources import Audio, AudioFile, Source
 
-Split = Literal["train", "test"]
+Split = Literal["train", "dev", "test"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,10 @@ class Label:
 
 @dataclass(frozen=True)
 class Utterance:
-    """One recording. Where no speaker is known, `speaker` is the utterance's own id."""
+    """One recording. Where no speaker is known, `speaker` is the utterance's own id.
+
+    `recording` is the corpus's own name for the audio file, where it has one.
+    """
 
     id: str
     audio: Source
@@ -37,11 +40,22 @@ class Utterance:
     split: Split | None = None
     phones: tuple[Label, ...] | None = None
     tracks: Mapping[str, Path] = field(default_factory=dict, hash=False)
+    recording: str | None = field(default=None, compare=False)
+
+    @property
+    def name(self) -> str:
+        """What messages call it: its file, and its id too if it is only a part of that."""
+        audio = self.audio
+        is_part = isinstance(audio, AudioFile) and audio != AudioFile(audio.path)
+        return f"{audio.name} ({self.id})" if is_part else audio.name
 
 
 @dataclass(frozen=True)
 class Corpus:
-    """`use_lexicon` says whether phone models, rather than whole words, are the default."""
+    """`use_lexicon` says whether phone models, rather than whole words, are the default.
+
+    `kind` says in words how it was laid out. Utterances of the split `dev` neither train nor test.
+    """
 
     name: str
     utterances: tuple[Utterance, ...] = field(repr=False)
@@ -49,6 +63,7 @@ class Corpus:
     language_model: Path | None = None
     synthetic: bool = False
     use_lexicon: bool = False
+    kind: str = field(default="built-in corpus", compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "utterances", tuple(self.utterances))
@@ -99,6 +114,7 @@ class Corpus:
                 sound = [hashlib.sha256(samples).hexdigest(), int(audio.sample_rate)]
             else:
                 sound = [of_file(audio.path), float(audio.start), audio.end and float(audio.end)]
+                sound += [] if audio.channel is None else [audio.channel]
             rows.append(json.dumps([sound, utterance.words]))
         return hashlib.sha256("\n".join(sorted(rows)).encode()).hexdigest()
 

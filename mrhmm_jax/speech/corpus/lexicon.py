@@ -1,20 +1,23 @@
-"""Pronunciation lexicons, in the styles of CMUdict, Sphinx and Kaldi."""
+"""Pronunciation lexicons, and how a transcript's words are found in one."""
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_words, word_key
+from mrhmm_jax.speech.corpus.lexicon_lines import read_entries
+from mrhmm_jax.speech.corpus.prose import without_punctuation
+from mrhmm_jax.speech.corpus.text import quoted, word_key
 
-MAX_LEXICON_BYTES = 128 * 2**20
-
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_COMMENT_LINE = re.compile(r";;|##|//|[#;]$")
-_WEIGHT = re.compile(r"\d+[.,]\d*(e[-+]?\d+)?|\.\d+|\d+e-\d+", re.IGNORECASE)
+_VARIANT = re.compile(r"(.+)\((\d{1,9})\)")
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
+_SILENCES = ("sil", "<sil>", "sp")
+_NOISES = ("spn", "nsn")
 
 Pronunciation = tuple[str, ...]
+Words = tuple[str, ...]
 
 
 class Lexicon:
@@ -22,16 +25,31 @@ class Lexicon:
 
     Each word maps to a list of pronunciations, each a list of phones or a string of them:
     `Lexicon({"the": ["DH AH", "DH IY"]})`. A single string is the only pronunciation.
+
+    In a transcript, `the(2)` is the second of them, unless `marks` gives that name another index.
     """
 
-    def __init__(self, pronunciations: Mapping[str, Iterable[Sequence[str]]]) -> None:
+    def __init__(
+        self,
+        pronunciations: Mapping[str, Iterable[Sequence[str]]],
+        *,
+        marks: Mapping[str, int] | None = None,
+    ) -> None:
         self.pronunciations: dict[str, tuple[Pronunciation, ...]] = {
             word: _variants(word, variants) for word, variants in pronunciations.items()
         }
+        self.marks = dict(marks or {})
         self.phones: tuple[str, ...] = tuple(
             sorted({p for variants in self.pronunciations.values() for v in variants for p in v})
         )
+        # Where each word is its own unit, "sil" is a word like any other.
+        has_phones = any(each != ((word,),) for word, each in self.pronunciations.items())
+        self.silences, self.noises = (
+            frozenset(phone for phone in self.phones if has_phones and phone.lower() in names)
+            for names in (_SILENCES, _NOISES)
+        )
         self._by_key = {word_key(word): word for word in reversed(self.pronunciations)}
+        self._longest_phrase = 1 + max((word.count(" ") for word in self._by_key), default=0)
 
     def __len__(self) -> int:
         return len(self.pronunciations)
@@ -43,67 +61,104 @@ class Lexicon:
         return f"Lexicon({len(self)} words, {len(self.phones)} phones)"
 
     def spelling(self, word: str) -> str | None:
-        """The word as this lexicon spells it: itself if listed, else the first with its key."""
+        """The word as this lexicon spells it: itself if listed, else the first with its key.
+
+        Failing those, it may name a variant, or differ in the punctuation around it.
+        """
+        if found := self._listed(word):
+            return found
+        if marked := _VARIANT.fullmatch(word):
+            base = self._listed(marked[1])
+            name = f"{base}({int(marked[2])})"
+            return (
+                name if base and 0 <= self._index(name) < len(self.pronunciations[base]) else None
+            )
+        # A full stop may be an abbreviation's own, and have gone with the sentence's.
+        bare = without_punctuation(word)
+        return self._listed(f"{word}.") or self._listed(bare) or self._listed(f"{bare}.")
+
+    def entry(self, spelling: str) -> tuple[str, tuple[Pronunciation, ...]]:
+        """The word that a `spelling` stands for, and the pronunciations that it allows."""
+        if spelling in self.pronunciations:
+            return spelling, self.pronunciations[spelling]
+        word = spelling.rpartition("(")[0]
+        return word, (self.pronunciations[word][self._index(spelling)],)
+
+    def missing(self, transcripts: Iterable[Sequence[str]]) -> list[str]:
+        words = {word for each in transcripts for word in self._phrases(each)}
+        return sorted(word for word in words if not self.spelling(word))
+
+    def respell(self, transcripts: Iterable[Sequence[str]]) -> list[Words]:
+        """The transcripts in this lexicon's spelling. One error lists every missing word."""
+        phrased = [tuple(self._phrases(words)) for words in transcripts]
+        spelt = {word: self.spelling(word) or "" for word in set().union(*phrased)}
+        if not all(spelt.values()):
+            raise missing_words(self.missing(phrased))
+        return [tuple(spelt[word] for word in words) for words in phrased]
+
+    def compared(self, words: Sequence[str]) -> Words:
+        """What is compared in scoring: no silences, no variant marks, and matching keys.
+
+        Words keep their case only if the lexicon has another that differs in nothing else.
+        """
+        forms = []
+        for word in self._phrases(words):
+            if spelling := self.spelling(word):
+                word, variants = self.entry(spelling)
+                if all(map(self.silences.issuperset, variants)):
+                    continue
+            forms += (word if word_key(word) in self._shared_keys else word_key(word)).split(" ")
+        return tuple(forms)
+
+    @cached_property
+    def _shared_keys(self) -> set[str]:
+        keys = Counter(map(word_key, self.pronunciations))
+        return {key for key, count in keys.items() if count > 1}
+
+    def _listed(self, word: str) -> str | None:
         return word if word in self.pronunciations else self._by_key.get(word_key(word))
 
-    def respell(self, transcripts: Iterable[Sequence[str]]) -> list[tuple[str, ...]]:
-        """The transcripts in this lexicon's spelling. One error lists every missing word."""
-        transcripts = list(transcripts)
-        spelt = {word: self.spelling(word) or "" for words in transcripts for word in words}
-        if missing := sorted(word for word, spelling in spelt.items() if not spelling):
-            count = "1 word is" if len(missing) == 1 else f"{len(missing)} words are"
-            raise InputError(f"{count} missing from the lexicon: {' '.join(missing)}")
-        return [tuple(spelt[word] for word in words) for words in transcripts]
+    def _index(self, name: str) -> int:
+        return self.marks.get(name, int(name.rpartition("(")[2][:-1]) - 1)
+
+    def _phrases(self, words: Sequence[str]) -> Iterator[str]:
+        """The words, with those that are one entry joined. The longest entry wins."""
+        at = 0
+        while at < len(words):
+            sizes = range(min(self._longest_phrase, len(words) - at), 1, -1)
+            size = next((n for n in sizes if self.spelling(" ".join(words[at : at + n]))), 1)
+            yield " ".join(words[at : at + size])
+            at += size
+
+
+def missing_words(words: Sequence[str]) -> InputError:
+    count = "1 word is" if len(words) == 1 else f"{len(words)} words are"
+    return InputError(f"{count} missing from the lexicon: {' '.join(words)}")
 
 
 def read_lexicon(path: str | os.PathLike[str], *, keep_stress: bool = False) -> Lexicon:
-    """Read lines of a word and its phones. Kaldi's pronunciation probabilities are left out.
+    """Read lines of a word and its phones. Probabilities and HTK's output symbols are left out.
 
     Digits are removed only when every phone that has one is an ARPAbet vowel with 0, 1 or 2,
     so tones and numbered phones stay.
     """
-    entries = _entries(path)
-    if not entries:
+    if not (entries := read_entries(path)):
         raise InputError(f"{path}: holds no pronunciations")
-    weighted = all(len(rest) > 1 and _is_weight(rest[0], True) for _, _, rest in entries)
+    numbered = {phone for _, phones in entries for phone in phones if phone[-1].isdigit()}
+    stressed = not keep_stress and all(map(_STRESSED_VOWEL.fullmatch, numbered))
+    plain = {phone: phone[:-1] for phone in numbered if stressed}
     pronunciations: dict[str, list[Pronunciation]] = {}
-    for number, word, rest in entries:
-        first = next((i for i, f in enumerate(rest) if not _is_weight(f, weighted and not i)), None)
-        if first is None:
-            raise line_error(path, number, f"{quoted(word)} has no phones after it")
-        pronunciations.setdefault(_VARIANT.sub("", word), []).append(rest[first:])
-    phones = {phone for _, _, rest in entries for phone in rest if not _is_weight(phone, weighted)}
-    numbered = [phone for phone in phones if phone[-1].isdigit()]
-    if numbered and not keep_stress and all(map(_STRESSED_VOWEL.fullmatch, numbered)):
-        plain = {phone: phone[:-1] for phone in numbered}
-        for variants in pronunciations.values():
-            variants[:] = [tuple(map(plain.get, variant, variant)) for variant in variants]
-    return Lexicon(pronunciations)
-
-
-def _is_weight(field: str, bare_one: bool) -> bool:
-    # Digits alone are phones in SAMPA, so a bare 1 is a weight only in a column of weights.
-    return bare_one if field == "1" else _WEIGHT.fullmatch(field) is not None
-
-
-def _entries(path: str | os.PathLike[str]) -> list[tuple[int, str, tuple[str, ...]]]:
-    entries = []
-    for number, line in read_lines(path, max_bytes=MAX_LEXICON_BYTES):
-        fields = split_words(line)
-        if not fields or _COMMENT_LINE.match(fields[0]):
-            continue
-        rest = fields[1:]
-        if "#" in line or ";;" in line:
-            ends = (i for i, field in enumerate(rest) if field.startswith(("#", ";;")))
-            rest = rest[: next(ends, None)]
-        entries.append((number, fields[0], rest))
-    # CMUdict has words such as #HASH-MARK. Unlike comments, they go on with known phones.
-    known = {phone for _, word, rest in entries if word[0] not in "#;" for phone in rest}
-    return [
-        (number, word, rest)
-        for number, word, rest in entries
-        if word[0] not in "#;" or (rest and 2 * sum(p in known for p in rest) >= len(rest))
-    ]
+    marks: dict[str, int] = {}
+    for name, phones in entries:
+        marked = _VARIANT.fullmatch(name)
+        word = marked[1] if marked else name
+        variants = pronunciations.setdefault(word, [])
+        variants.append(tuple(map(plain.get, phones, phones)))
+        # Files count from one or from two, and removing stress can make two variants one.
+        number = int(marked[2]) if marked else len(variants)
+        if (index := list(dict.fromkeys(variants)).index(variants[-1])) != number - 1:
+            marks[f"{word}({number})"] = index
+    return Lexicon(pronunciations, marks=marks)
 
 
 def _variants(word: str, variants: Iterable[Sequence[str]]) -> tuple[Pronunciation, ...]:

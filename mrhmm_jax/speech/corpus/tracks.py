@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.text import MAX_FILE_BYTES, check_file
@@ -18,7 +18,7 @@ _EDGE_SECONDS = 0.05
 def read_track(
     path: str | os.PathLike[str],
     times: Float[np.ndarray, " time"],
-    frames: slice = slice(None),
+    frames: slice | Int[np.ndarray, " time"] = slice(None),
     total: int | None = None,
 ) -> Float[np.ndarray, "time dim"]:
     """The track at the frame centres `times`, in float32, with NaN where it is missing.

@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.frontend.audio import read_audio, warn_of_missing_band
 from mrhmm_jax.speech.frontend.cache import Cache
 from mrhmm_jax.speech.frontend.frames import frame_times
+from mrhmm_jax.speech.frontend.gaps import Bridged, bridge, find_gaps, without_gaps
 from mrhmm_jax.speech.frontend.measurements import Measurements, Meter
 from mrhmm_jax.speech.frontend.names import check_names
 from mrhmm_jax.speech.frontend.settings import FrontEnd
@@ -23,14 +24,16 @@ class Features:
     """`times` are frame centres and `duration` is the untrimmed length, both in seconds.
 
     For a segment of a file, times count from the start of the segment. Untrimmed, the recording
-    has `total` frames, of which `frames` are the nearest to `times`.
+    has `total` frames, of which `frames` are the nearest to `times`. `bridged` is there if
+    gaps of digital silence were bridged, which leaves the frames unevenly spaced.
     """
 
     tracks: dict[str, Float[np.ndarray, "time _dim"]]
     times: Float[np.ndarray, " time"]
     duration: float
-    frames: slice
+    frames: slice | Int[np.ndarray, " time"]
     total: int
+    bridged: Bridged | None = None
 
 
 def extract(
@@ -41,11 +44,13 @@ def extract(
     speakers: Sequence[Hashable] | None = None,
     cache: bool = True,
     progress: Callable[[int, int], object] | None = None,
+    bridge_gaps: bool = False,
 ) -> list[Features | InputError]:
     """The named tracks of each source, or in its place the error that says what is wrong with it.
 
     Bad names or settings are raised. A recording whose speaker is None or not given is
-    normalised as a speaker of its own.
+    normalised as a speaker of its own. With `bridge_gaps`, each stretch of digital silence inside
+    a recording becomes a few frames like those beside it.
     """
     names = check_names(names)
     if speakers is not None and len(speakers) != len(sources):
@@ -58,12 +63,17 @@ def extract(
     for index, source in enumerate(sources):
         try:
             audio, rate = read_audio(source, front_end.sample_rate)
+            length, gaps = len(audio.samples), np.zeros((0, 2), int)
+            if bridge_gaps:
+                audio, gaps = _sound_alone(audio, front_end)
             measured = _measurements(audio, meter, store)
         except InputError as error:
             # A fresh error, since the traceback would keep the samples alive.
             results.append(InputError(str(error)))
         else:
-            features = _on_grid(measured, len(audio.samples), front_end)
+            features = _on_grid(measured, length, front_end)
+            if len(gaps):
+                features = _bridged(features, gaps / front_end.sample_rate, front_end)
             results.append(features)
             speaker = None if speakers is None else speakers[index]
             groups[features if speaker is None else speaker].append((features, measured))
@@ -78,7 +88,7 @@ def extract(
         for name in names:
             tracks = speaker_tracks(name, [measured for _, measured in group], front_end)
             for (features, _), track in zip(group, tracks, strict=True):
-                features.tracks[name] = track
+                features.tracks[name] = track[features.bridged.rows] if features.bridged else track
     return results
 
 
@@ -89,6 +99,23 @@ def _on_grid(measured: Measurements, samples: int, front_end: FrontEnd) -> Featu
     first = min(round(first_sample / front_end.shift_samples), total - count)
     times = frame_times(count, front_end, first_sample)
     return Features({}, times, samples / front_end.sample_rate, slice(first, first + count), total)
+
+
+def _sound_alone(audio: Audio, front_end: FrontEnd) -> tuple[Audio, Int[np.ndarray, "gaps 2"]]:
+    gaps = find_gaps(audio.samples, audio.sample_rate)
+    samples = without_gaps(audio.samples, gaps)
+    if len(samples) < front_end.window_samples:
+        return audio, gaps[:0]
+    return Audio(samples, audio.sample_rate, audio.name), gaps
+
+
+def _bridged(
+    features: Features, gaps: Float[np.ndarray, "gaps 2"], front_end: FrontEnd
+) -> Features:
+    bridged = bridge(features.times, 1 / front_end.frame_rate, gaps)
+    nearest = np.round((bridged.times - frame_times(1, front_end)) * front_end.frame_rate)
+    frames = np.clip(nearest.astype(int), 0, features.total - 1)
+    return replace(features, times=bridged.times, frames=frames, bridged=bridged)
 
 
 def _measurements(audio: Audio, meter: Meter, store: Cache | None) -> Measurements:

@@ -1,4 +1,4 @@
-"""Forced alignment. It is exact, with no beam, so only an impossible transcript fails."""
+"""Forced alignment by the engine. It is exact, with no beam, so only an impossible transcript fails."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -61,15 +61,19 @@ def _labels(numbers: np.ndarray, names: list[str], edges: np.ndarray) -> list[La
     ]
 
 
+def too_long_to_train_on(frames: int, words: int) -> str:
+    return (
+        f"{frames} frames with {words} words are too many to train on at once; "
+        "cut the recording into pieces of a few minutes or less"
+    )
+
+
 def transcribed(data: Sequences, inventory: Inventory, transcripts: Iterable[Words]) -> Sequences:
     """The data, each sequence confined to its transcript."""
     graphs = transcript_graphs(inventory, inventory.lexicon.respell(transcripts))
     for name, frames, graph in zip(data.names, data.lengths, graphs, strict=True):
         if int(frames) * len(graph) > MAX_CELLS:
-            raise InputError(
-                f"{name}: {frames} frames with {len(graph.words)} words are too many to align "
-                "at once; cut the recording into pieces of a few minutes or less"
-            )
+            raise InputError(f"{name}: {too_long_to_train_on(frames, len(graph.words))}")
     return data.following(graphs)
 
 

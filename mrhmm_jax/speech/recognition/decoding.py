@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.recognition.acoustics import hypothesis_scores, state_scores
-from mrhmm_jax.speech.recognition.alignment import Alignment, align, transcribed
+from mrhmm_jax.speech.recognition.aligners import align_transcripts, in_short_sequences
+from mrhmm_jax.speech.recognition.alignment import Alignment
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
@@ -77,7 +79,7 @@ def informed(
         truth = [recording.utterance.words for recording in recordings]
         heard = truth if recogniser.decoding.oracle else guesses
         recordings = with_aligned_rates(
-            recordings, _align(recogniser.first_pass, recordings, heard)
+            recordings, align_transcripts(recogniser.first_pass, recordings, heard)
         )
     if SPEAKER in recogniser.inputs.aux:
         recogniser = dataclasses.replace(
@@ -94,9 +96,8 @@ def _adapted(
 
     if not any(guesses):
         return recogniser.model
-    data = transcribed(recogniser.inputs.read(recordings), recogniser.inventory, guesses)
     with quietly():
-        return adapt(recogniser.model, data)
+        return adapt(recogniser.model, in_short_sequences(recogniser, recordings, guesses))
 
 
 def with_aligned_rates(
@@ -117,14 +118,25 @@ def align_recordings(
 ) -> list[Alignment | None]:
     """Each recording against its own transcript."""
     transcripts = [recording.utterance.words for recording in recordings]
-    return _align(*informed(recogniser, recordings, transcripts), transcripts)
+    return align_transcripts(*informed(recogniser, recordings, transcripts), transcripts)
 
 
-def _align(
-    recogniser: Recogniser, recordings: Sequence[Recording], transcripts: Sequence[Words]
-) -> list[Alignment | None]:
-    data = transcribed(recogniser.inputs.read(recordings), recogniser.inventory, transcripts)
-    return align(recogniser.model, data)
+def align_each(
+    recogniser: Recogniser, recordings: Sequence[Recording]
+) -> list[Alignment | InputError]:
+    """As `align_recordings`, with the cause in the place of each recording that fails."""
+    try:
+        found = align_recordings(recogniser, recordings) if recordings else []
+    except (InputError, MemoryError) as error:
+        if len(recordings) > 1:
+            halves = recordings[: len(recordings) // 2], recordings[len(recordings) // 2 :]
+            return [result for half in halves for result in align_each(recogniser, half)]
+        cause = str(error) if isinstance(error, InputError) else "out of memory"
+        return [InputError(f"{recordings[0].utterance.name}: {cause}")]
+    return [
+        alignment or InputError(recording.too_short_for("its transcript"))
+        for recording, alignment in zip(recordings, found, strict=True)
+    ]
 
 
 def rescore(
@@ -151,7 +163,7 @@ def rescore(
 def _rank_words(
     recogniser: Recogniser, recordings: Sequence[Recording], nbest: int
 ) -> list[Ranking]:
-    words = tuple((word,) for word in recogniser.inventory.lexicon.pronunciations)
+    words = tuple((word,) for word in recogniser.inventory.vocabulary)
     data, lists = recogniser.inputs.read(recordings), [words] * len(recordings)
     scores = np.array(hypothesis_scores(recogniser.model, recogniser.inventory, data, lists))
     order = np.argsort(-scores, axis=1, kind="stable")[:, :nbest]
@@ -162,7 +174,7 @@ def _rank_words(
 
 
 def _search(recogniser: Recogniser, recordings: Sequence[Recording], nbest: int) -> list[Ranking]:
-    words = recogniser.inventory.lexicon.pronunciations
+    words = recogniser.inventory.vocabulary
     if recogniser.language_model is None and len(words) <= _MOST_WORDS_SCORED_AT_ONCE:
         return _rank_words(recogniser, recordings, nbest)
     search, decoding, rankings = recogniser.search, recogniser.decoding, []

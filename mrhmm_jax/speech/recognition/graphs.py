@@ -70,7 +70,7 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
         return halved | add(halved, None, inventory.silence, -1)
 
     ends = pause({_START: 0.0})
-    for position, word in enumerate(words):
+    for position, word in enumerate(each for each in words if not inventory.is_silence(each)):
         before, ends = ends, {}
         for chain in inventory.chains(word):
             last = before
@@ -89,7 +89,7 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
     initial = np.array([ways.get(_START, -np.inf) for ways in entrances])
     final = np.array([ends.get(node, -np.inf) for node in range(len(states))])
     network = np.array(states), sources, branching, initial, final, inventory.states
-    return Transcript(*network, words, np.array(phone), contexts, positions)
+    return Transcript(*network, inventory.spoken(words), np.array(phone), contexts, positions)
 
 
 def choice_graph(

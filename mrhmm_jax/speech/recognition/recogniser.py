@@ -1,9 +1,12 @@
 """All that decoding needs, and the one file that holds it."""
 
 import dataclasses
+import json
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError, check_count, check_number
@@ -15,6 +18,9 @@ from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Input
 from mrhmm_jax.speech.recognition.search.decoder import Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
 from mrhmm_jax.storage.model_files import PathLike, checked_model, read_file, write_file
+
+# A model file's header holds at most 100 MB, so a longer lexicon goes into an array.
+_MOST_LEXICON_CHARACTERS = 5_000_000
 
 
 class Decoding(NamedTuple):
@@ -71,9 +77,9 @@ class Recogniser:
 
 def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
     inventory, language_model = recogniser.inventory, recogniser.language_model
-    variants = inventory.lexicon.pronunciations
     shared = {
-        "lexicon": [[word, *map(list, variants[word])] for word in variants],
+        "lexicon": _stored(inventory.lexicon),
+        "variant_marks": inventory.lexicon.marks,
         "roots": [[phone, *path] for phone, path in inventory.tying.roots.items()],
         "splits": [list(split) for split in inventory.tying.splits],
         "silence_states": inventory.silence_states,
@@ -82,6 +88,19 @@ def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
     }
     first_pass = recogniser.first_pass and _pass_contents(recogniser.first_pass)
     write_file(path, {**_pass_contents(recogniser), "first_pass": first_pass, "speech": shared})
+
+
+def _stored(lexicon: Lexicon) -> Any:
+    rows = [[word, *map(list, variants)] for word, variants in lexicon.pronunciations.items()]
+    text = json.dumps(rows, separators=(",", ":"))
+    return rows if len(text) <= _MOST_LEXICON_CHARACTERS else np.frombuffer(text.encode(), np.uint8)
+
+
+def _restored(rows: Any, marks: dict[str, int]) -> Lexicon:
+    rows = json.loads(rows.tobytes()) if isinstance(rows, np.ndarray) else rows
+    for index in marks.values():
+        check_count("the index of a variant", index, least=0)
+    return Lexicon({word: variants for word, *variants in rows}, marks=marks)
 
 
 def _pass_contents(recogniser: Recogniser) -> dict[str, Any]:
@@ -99,7 +118,7 @@ def load_recogniser(path: PathLike) -> Recogniser:
         raise InputError(f"{path}: holds a model of arrays, with no words; use `mrhmm train`")
     try:
         return _assemble(path, contents)
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         cause = str(error).removeprefix(f"{path}: ")
         raise InputError(f"{path}: not a usable recogniser: {cause}") from None
 
@@ -108,7 +127,7 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
     shared = contents["speech"]
     roots = {phone: tuple(states) for phone, *states in shared["roots"]}
     tying = Tying(roots, tuple(Split(*split) for split in shared["splits"]))
-    lexicon = Lexicon({word: variants for word, *variants in shared["lexicon"]})
+    lexicon = _restored(shared["lexicon"], shared.get("variant_marks", {}))
     inventory = Inventory(lexicon, tying, shared["silence_states"])
     front_end, arrays = FrontEnd(**shared["front_end"]), shared["language_model"]
     language_model = arrays and NGramModel.from_arrays(arrays)

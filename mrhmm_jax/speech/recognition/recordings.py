@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
@@ -23,15 +23,27 @@ Track = Float[np.ndarray, "time _dim"]
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`edges` are the times at which frames meet, and `duration` that of the untrimmed audio."""
+    """`edges` are the times at which frames meet, and `duration` that of the untrimmed audio.
+
+    `gaps` marks the frames that stand for long digital silence, if there is any.
+    """
 
     utterance: Utterance
     tracks: Mapping[str, Track]
     edges: Float[np.ndarray, " time+1"]
     duration: float
+    gaps: Bool[np.ndarray, " time"] | None = None
+
+    @property
+    def pauses(self) -> Bool[np.ndarray, " time"]:
+        """The frames that no word may cover."""
+        return np.zeros(len(self), bool) if self.gaps is None else self.gaps
 
     def __len__(self) -> int:
         return len(self.edges) - 1
+
+    def too_short_for(self, what: str) -> str:
+        return f"{self.utterance.name}: its {len(self)} frames are too few for {what}"
 
     def with_track(self, name: str, values: Track) -> "Recording":
         return dataclasses.replace(self, tracks={**self.tracks, name: values})
@@ -99,6 +111,7 @@ def measure(
         [name for name in wanted if name not in own],
         speakers=groups or [utterance.speaker for utterance in utterances],
         progress=progress,
+        bridge_gaps=True,
     )
     recordings, failures = [], {}
     for utterance, features in zip(utterances, extracted, strict=True):
@@ -118,5 +131,8 @@ def _recording(utterance: Utterance, features: Features, own: list[str], shift: 
             raise InputError(f"{utterance.audio.name}: has no file for the track {name!r}")
         path = utterance.tracks[name]
         tracks[name] = read_track(path, features.times, features.frames, features.total)
-    edges = np.append(features.times - shift / 2, features.times[-1] + shift / 2)
-    return Recording(utterance, tracks, np.clip(edges, 0, features.duration), features.duration)
+    edges, gaps = np.append(features.times - shift / 2, features.times[-1] + shift / 2), None
+    if features.bridged:
+        edges, gaps = features.bridged.edges, features.bridged.pauses
+    duration = features.duration
+    return Recording(utterance, tracks, np.clip(edges, 0, duration), duration, gaps)

@@ -9,13 +9,14 @@ from rapidfuzz.distance import Levenshtein
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import write_text
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.text import word_key
 from mrhmm_jax.speech.recognition.language.words import as_words
 
 # sclite ends the speaker at the first - or _, and ignores case in ids.
 _UNSAFE_IN_ID = re.compile(r"[^a-z0-9.]")
-# Alternatives, optional words, comments, the empty word and escapes.
-_UNSAFE_IN_WORD = re.compile(r"[%{}/();*@\\\s\x00-\x1f]")
+# Alternatives, optional words, comments, the empty word, escapes, and the case that it ignores.
+_UNSAFE_IN_WORD = re.compile(r"[A-Z%{}/();*@\\\s\x00-\x1f]")
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,16 @@ class ErrorCounts:
         return count / self.total
 
 
-def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
-    """The fewest edits between two word sequences, whatever their case or Unicode form."""
+def count_errors(
+    reference: Sequence[str], hypothesis: Sequence[str], *, lexicon: Lexicon | None = None
+) -> ErrorCounts:
+    """The fewest edits between two word sequences, whatever their case or Unicode form.
+
+    A `lexicon` keeps apart the words that it lists apart, and its silences do not count.
+    """
     numbers: dict[str, int] = {}
     said, heard = (
-        [numbers.setdefault(word_key(word), len(numbers)) for word in as_words(words)]
+        [numbers.setdefault(word, len(numbers)) for word in _compared(words, lexicon)]
         for words in (reference, hypothesis)
     )
     edits = [edit.tag for edit in Levenshtein.editops(said, heard)]
@@ -86,6 +92,8 @@ def write_trn(
     ids: Sequence[str],
     speakers: Sequence[str | None],
     transcripts: Sequence[Sequence[str]],
+    *,
+    lexicon: Lexicon | None = None,
 ) -> None:
     """Write `words (speaker-id)` lines for `sclite -i rm`.
 
@@ -101,9 +109,14 @@ def write_trn(
         label = "-".join(_escape(part, _UNSAFE_IN_ID) for part in (speaker or "unknown", name))
         if label in lines:
             raise InputError(f"{path}: the utterance id {name!r} occurs twice")
-        text = " ".join(_escape(word_key(word), _UNSAFE_IN_WORD) for word in as_words(words))
+        text = " ".join(_escape(word, _UNSAFE_IN_WORD) for word in _compared(words, lexicon))
         lines[label] = f"{text} ({label})\n"
     write_text(path, "".join(lines.values()))
+
+
+def _compared(words: Sequence[str], lexicon: Lexicon | None) -> Sequence[str]:
+    listed = list(as_words(words))
+    return list(map(word_key, listed)) if lexicon is None else lexicon.compared(listed)
 
 
 def _escape(text: str, unsafe: re.Pattern[str]) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -35,9 +36,9 @@ def even_labels(
     random: np.random.Generator, inventory: Inventory, data: Sequences, transcripts: Sequence[Words]
 ) -> Labels:
     """The flat start: quiet ends are silence, and the states of the words share the rest evenly."""
-    pronunciations, labels = inventory.pronunciations(), []
+    paths, labels = cache(inventory.paths), []
     for outputs, words in zip(data.outputs, inventory.lexicon.respell(transcripts), strict=True):
-        variants = [pronunciations[word] for word in words]
+        variants = [paths(word) for word in words]
         chain = [state for options in variants for state in options[random.integers(len(options))]]
         energy = outputs[:, 0]
         loud = np.flatnonzero(energy >= energy.min() + _QUIET_SHARE * np.ptp(energy))

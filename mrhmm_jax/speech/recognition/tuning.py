@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.decoding import Ranking
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.recogniser import Decoding
@@ -19,7 +20,12 @@ _SOFTNESS = 5.0
 _PULL = 1e-3
 
 
-def tuned(decoding: Decoding, rankings: Sequence[Ranking], references: Sequence[Words]) -> Decoding:
+def tuned(
+    decoding: Decoding,
+    rankings: Sequence[Ranking],
+    references: Sequence[Words],
+    lexicon: Lexicon | None = None,
+) -> Decoding:
     """The settings with the fewest expected word errors."""
     grid = np.array(list(itertools.product(_WEIGHTS, _PENALTIES)))
     moved = np.abs(grid - [decoding.language_weight, decoding.insertion_penalty])
@@ -29,7 +35,9 @@ def tuned(decoding: Decoding, rankings: Sequence[Ranking], references: Sequence[
             parts = np.array([(each.acoustic, each.language, -len(each.words)) for each in ranking])
             scores = (parts[:, 0] + grid @ parts[:, 1:].T) / _SOFTNESS
             shares = np.exp(scores - scores.max(1, keepdims=True))
-            errors = [count_errors(reference, each.words).errors for each in ranking]
+            errors = [
+                count_errors(reference, each.words, lexicon=lexicon).errors for each in ranking
+            ]
             expected += shares @ errors / shares.sum(1)
     weight, penalty = grid[expected.argmin()].tolist()
     return decoding._replace(language_weight=weight, insertion_penalty=penalty)

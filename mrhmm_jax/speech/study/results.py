@@ -78,9 +78,9 @@ def describe(
             row["failure"] = failure
             continue
         heard = {id: words for fold in folds for id, words in fold.words.items()}
-        row |= scored(
-            [count_errors(each.words, heard[each.id].split()) for each in tested], speakers
-        )
+        lexicon = corpus.lexicon if row["settings"]["units"] == "phones" else None
+        counts = [count_errors(e.words, heard[e.id].split(), lexicon=lexicon) for e in tested]
+        row |= scored(counts, speakers)
         row["parameters"] = round(sum(fold.details["parameters"] for fold in folds) / len(folds))
         row["folds"] = [fold.details for fold in folds]
     results = gathered(corpus, [each.id for each in tested], speakers, rows)

@@ -59,8 +59,8 @@ def _text(value: Any) -> str:
 def _fit(recogniser: Recogniser, listener: Listener, training: object) -> dict[str, float]:
     guesses = [best_words(ranking) for ranking in listener.recognise(recogniser)]
     recogniser, recordings = informed(recogniser, listener.recordings, guesses)
-    spelling = recogniser.inventory.lexicon.spelling
-    known = [each for each in recordings if all(map(spelling, each.utterance.words))]
+    missing = recogniser.inventory.lexicon.missing
+    known = [each for each in recordings if not missing([each.utterance.words])]
     totals, frames = np.zeros(0), np.zeros(0)
     if known:
         data = recogniser.inputs.read(recordings)[[each in known for each in recordings]]

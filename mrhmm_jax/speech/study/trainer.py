@@ -20,6 +20,7 @@ from mrhmm_jax.speech.recognition.inventory import Inventory, whole_word_lexicon
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.language.estimation import estimate
 from mrhmm_jax.speech.recognition.language.model import NGramModel
+from mrhmm_jax.speech.recognition.language.words import as_symbol
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
 from mrhmm_jax.speech.recognition.tuning import LIST_LENGTH, tuned
@@ -115,9 +116,13 @@ class Trainer:
     def _make_language_model(self, stages: Stages) -> NGramModel | None:
         if self._language not in ESTIMATED:
             return read_arpa(Path(self._language)) if self._language else None
-        lexicon = stages.inventory.lexicon
-        transcripts = lexicon.respell(each.utterance.words for each in stages.recordings)
-        return estimate(transcripts, ESTIMATED[str(self._language)], lexicon.pronunciations)
+        inventory = stages.inventory
+        transcripts = inventory.lexicon.respell(each.utterance.words for each in stages.recordings)
+        sentences = [map(as_symbol, inventory.spoken(words)) for words in transcripts]
+        order = ESTIMATED[str(self._language)]
+        return estimate(
+            map(tuple, sentences), order, map(as_symbol, inventory.vocabulary), as_listed=True
+        )
 
     def _recogniser(self, recipe: Recipe, steps: Steps, *, final: bool) -> Recogniser:
         stages = self._stages_of(recipe)[final]
@@ -181,7 +186,7 @@ class Trainer:
         self._progress(f"tuning the language weight on {len(recordings)} held-out utterances")
         rankings = self._held_out.recognise(recogniser, LIST_LENGTH)
         references = [recording.utterance.words for recording in recordings]
-        return tuple(tuned(recogniser.decoding, rankings, references))
+        return tuple(tuned(recogniser.decoding, rankings, references, recogniser.inventory.lexicon))
 
 
 def _likelihood_steps(steps: Steps) -> Steps:

@@ -26,15 +26,20 @@ def uniform(words: Iterable[str]) -> NGramModel:
 
 
 def estimate(
-    transcripts: Iterable[Sequence[str]], order: int = 3, vocabulary: Iterable[str] | None = None
+    transcripts: Iterable[Sequence[str]],
+    order: int = 3,
+    vocabulary: Iterable[str] | None = None,
+    *,
+    as_listed: bool = False,
 ) -> NGramModel:
     """A smoothed model in which every word of the vocabulary can follow every history.
 
     The vocabulary defaults to the transcripts' words. If one is given, others count as <unk>.
+    `as_listed` keeps its words apart even where they differ only in case.
     """
     if not 1 <= order <= MAX_ORDER:
         raise InputError(f"a language model's order must be from 1 to {MAX_ORDER}, not {order}")
-    symbols = _Symbols(vocabulary)
+    symbols = _Symbols(vocabulary, as_listed)
     text = symbols.encode(transcripts)
     size = len(symbols.spellings)
     keys, counts, suffixes, levels = _count(text, size, order)
@@ -55,13 +60,22 @@ def estimate(
 class _Symbols:
     """Numbers for words. Those that match share a number and keep their first spelling."""
 
-    def __init__(self, vocabulary: Iterable[str] | None) -> None:
+    def __init__(self, vocabulary: Iterable[str] | None, as_listed: bool = False) -> None:
         self.spellings = [START, END]
         self._numbers = {START: _START, END: _END}
+        self._apart: dict[str, int] = {}
         self._closed = False
         if vocabulary is not None:
             for word in as_words(vocabulary):
-                self._number(word)
+                number = self._number(word)
+                if (
+                    as_listed
+                    and number > _END
+                    and word not in self._apart
+                    and self.spellings[number] != word
+                ):
+                    self._apart[word] = len(self.spellings)
+                    self.spellings.append(word)
             if len(self.spellings) == 2:
                 raise InputError("the language model's vocabulary is empty")
             self._closed = True
@@ -76,6 +90,8 @@ class _Symbols:
         return np.asarray(text)
 
     def _number(self, word: str) -> int:
+        if word in self._apart:
+            return self._apart[word]
         key = word_key(word)
         if self._closed and key not in self._numbers:
             key = word = UNKNOWN

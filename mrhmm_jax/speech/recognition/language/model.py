@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.text import word_key
-from mrhmm_jax.speech.recognition.language.words import END, START, UNKNOWN, as_words
+from mrhmm_jax.speech.recognition.language.words import END, START, UNKNOWN, as_symbol, as_words
 
 MAX_NGRAMS = 50_000_000
 MAX_ORDER = 32
@@ -59,6 +59,7 @@ class NGramModel:
 
     def find(self, word: str) -> int | None:
         """The symbol that scores a word: as spelt, else by matching key, else <unk>, else None."""
+        word = as_symbol(word)
         if word in self._exact:
             return self._exact[word]
         return self._loose.get(word_key(word), self._loose.get(UNKNOWN))

@@ -1,0 +1,37 @@
+"""The words of a transcript that is written as prose, with punctuation."""
+
+import re
+import unicodedata
+
+from mrhmm_jax.speech.corpus.text import split_words
+
+# Brackets and a leading ! or ' stay, for words such as <unk>, {BR}, A(2), !SIL and 'em.
+_OPENING = '"\u201c\u201d\u201e\u00ab\u00bb\u2039\u00bf\u00a1\u300c\u300e\u2026'
+_CLOSING = (
+    '.,;:!?"\u201c\u201d\u00ab\u00bb\u203a\u2026\u300d\u300f'
+    "\u3002\u3001\uff0c\uff01\uff1f\uff1b\uff1a\u060c\u061b\u061f\u06d4\u0964\u0965"
+)
+_SINGLE_QUOTES = "'\u2018\u2019"
+_DASH = re.compile(r"[\u2013\u2014]|--+")
+
+
+def prose_words(text: str) -> tuple[str, ...]:
+    """The words in their own case, without the punctuation around and between them."""
+    words = (_unquoted(word) for word in split_words(_DASH.sub(" ", text)))
+    return tuple(word for word in words if word.strip("-" + _SINGLE_QUOTES))
+
+
+def without_punctuation(word: str) -> str:
+    """For a last look in a lexicon: even apostrophes and brackets go from both ends."""
+    marks = "".join(each for each in word if unicodedata.category(each)[0] == "P")
+    return word.strip(marks)
+
+
+def _unquoted(word: str) -> str:
+    word = word.lstrip(_OPENING).rstrip(_CLOSING)
+    if len(word) > 2 and word[-1] in _SINGLE_QUOTES:
+        if word[0] in _SINGLE_QUOTES:
+            return _unquoted(word.strip(_SINGLE_QUOTES))
+        if word[-2] in _CLOSING:
+            return word[:-1].rstrip(_CLOSING)
+    return word.removeprefix("\u2018")
