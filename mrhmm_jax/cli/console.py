@@ -1,38 +1,63 @@
 """Progress, warnings and errors, all on standard error."""
 
+import logging
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from tqdm import tqdm
+
+_SECONDS_BETWEEN_LOG_LINES = 10
+_COUNTING = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 
 
 class Console:
+    """In a terminal, progress is one line that is redrawn. In a log file it is whole lines."""
+
     def __init__(self, quiet: bool) -> None:
-        self._quiet, self._started, self._warned = quiet, time.monotonic(), set[str]()
-        self._open_line = False
+        self.quiet, self._started, self._warned = quiet, time.monotonic(), set[str]()
+        self._bar: tqdm | None = None
 
     def progress(self, message: str) -> None:
-        if self._quiet:
-            return
+        """Begin a stage."""
         self.clear()
-        self._open_line = sys.stderr.isatty()
-        line = f"[{time.monotonic() - self._started:5.0f} s] {message}"
-        print(
-            line[:79] if self._open_line else line,
-            end="" if self._open_line else "\n",
-            file=sys.stderr,
+        if self.quiet:
+            return
+        in_terminal = sys.stderr.isatty()
+        self._bar = tqdm(
+            desc=f"[{tqdm.format_interval(time.monotonic() - self._started)}] {message}",
+            bar_format="{desc}",
+            file=sys.stderr if in_terminal else _LogLines(),
+            leave=False,
+            dynamic_ncols=in_terminal,
+            ascii=None if in_terminal else True,
+            miniters=1,
+            mininterval=0.1 if in_terminal else _SECONDS_BETWEEN_LOG_LINES,
         )
-        sys.stderr.flush()
+
+    def count(self, done: int, total: int) -> None:
+        """Say how far the stage has come."""
+        if self._bar is not None:
+            self._bar.total, self._bar.bar_format = total, _COUNTING
+            self._bar.update(done - self._bar.n)
 
     def clear(self) -> None:
-        """Take the progress line off a terminal."""
-        if self._open_line:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-            self._open_line = False
+        """End the stage, and take its line off a terminal."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def note(self, message: str) -> None:
+        """A line of progress that stays."""
+        if not self.quiet:
+            self.say(message)
 
     def say(self, message: str) -> None:
-        self.clear()
-        print(message, file=sys.stderr)
+        if self._bar is not None and sys.stderr.isatty():
+            self._bar.clear()
+        print(message, file=sys.stderr, flush=True)
 
     def result(self, text: str) -> None:
         self.clear()
@@ -45,8 +70,37 @@ class Console:
 
     def fail(self, errors: Iterable[object]) -> int:
         """Report the errors, and give the exit status."""
+        self.clear()
         status = 0
         for error in errors:
             self.say(f"mrhmm: error: {error}")
             status = 1
         return status
+
+    @contextmanager
+    def showing_log(self) -> Iterator[None]:
+        """Show what the library logs, such as downloads, as notes."""
+        logger, handler = logging.getLogger("mrhmm_jax"), _Notes(self)
+        logger.addHandler(handler)
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+            self.clear()
+
+
+class _LogLines:
+    """Takes each line that tqdm would draw over the last, and writes it as a line of its own."""
+
+    def write(self, text: str) -> None:
+        if line := text.replace("\x1b[A", "").strip():
+            print(line, file=sys.stderr, flush=True)
+
+
+class _Notes(logging.Handler):
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._console.note(record.getMessage())

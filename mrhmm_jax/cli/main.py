@@ -12,7 +12,13 @@ from mrhmm_jax.cli.parser import build_parser
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.files import cache_folder
 
-_MODULES = {"features": "features", "compare": "studies", "train": "studies", "sweep": "studies"}
+_MODULES = {
+    "check": "checking",
+    "features": "features",
+    "compare": "studies",
+    "train": "studies",
+    "sweep": "studies",
+}
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
@@ -43,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         cache_compilations()
         module = importlib.import_module(f"mrhmm_jax.cli.{_MODULES.get(options.command, 'models')}")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), console.showing_log():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = console.warn
             status: int = getattr(module, options.command)(options, console)

@@ -4,19 +4,28 @@ import argparse
 import dataclasses
 import json
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from mrhmm_jax.cli.console import Console
+from mrhmm_jax.cli.corpora import open_corpus
 from mrhmm_jax.cli.flags import given
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.files import write_text
+from mrhmm_jax.files import check_writable, write_text
+from mrhmm_jax.speech.corpus.alignment_files import (
+    LEVELS,
+    Aligned,
+    Sheet,
+    by_recording,
+    by_utterance,
+)
 from mrhmm_jax.speech.corpus.corpus import Utterance
-from mrhmm_jax.speech.corpus.labels import ctm_lines, write_textgrid
-from mrhmm_jax.speech.corpus.lexicon import read_lexicon
-from mrhmm_jax.speech.corpus.load import load_corpus
+from mrhmm_jax.speech.corpus.labels import write_textgrid
+from mrhmm_jax.speech.corpus.lexicon import missing_words, read_lexicon
 from mrhmm_jax.speech.corpus.names import safe_file_name
+from mrhmm_jax.speech.corpus.text import first_few
 from mrhmm_jax.speech.frontend.sources import AudioFile
-from mrhmm_jax.speech.recognition.decoding import align_recordings, best_words, recognise
+from mrhmm_jax.speech.recognition.decoding import align_each, best_words, recognise
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser, load_recogniser
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, Recording, measure
@@ -50,16 +59,14 @@ def _load(options: argparse.Namespace) -> Recogniser:
 def _measure(
     recogniser: Recogniser, utterances: Sequence[Utterance], console: Console
 ) -> tuple[list[Recording], list[object]]:
-    recordings, failures = measure(utterances, recogniser.front_end, recogniser.tracks)
+    recordings, failures = measure(
+        utterances, recogniser.front_end, recogniser.tracks, progress=console.count
+    )
     if not recordings:
         *others, last = failures.values()
         console.fail(others)
         raise last
     return recordings, list(failures.values())
-
-
-def _too_short(recording: Recording, what: str) -> str:
-    return f"{recording.utterance.audio.name}: its {len(recording)} frames are too few for {what}"
 
 
 def _beside(audio: Path, tracks: Sequence[str]) -> dict[str, Path]:
@@ -88,12 +95,16 @@ def decode(options: argparse.Namespace, console: Console) -> int:
         if ranking:
             console.result(f"{recording.utterance.id}\t{' '.join(best_words(ranking))}")
         else:
-            errors.append(_too_short(recording, "any word"))
+            errors.append(recording.too_short_for("any word"))
     return console.fail(errors)
 
 
 def evaluate(options: argparse.Namespace, console: Console) -> int:
-    recogniser, corpus = _load(options), load_corpus(options.corpus)
+    if options.out:
+        check_writable(options.out, options.out)
+    recogniser = _load(options)
+    lexicon = recogniser.inventory.lexicon
+    corpus = open_corpus(options, console, lexicon)
     if not corpus.test:
         raise InputError(f"{corpus.name}: has no test utterances")
     if recogniser.language_model is None and any(len(each.words) > 1 for each in corpus.test):
@@ -103,15 +114,21 @@ def evaluate(options: argparse.Namespace, console: Console) -> int:
     rankings, utterances = recognise(recogniser, recordings), [e.utterance for e in recordings]
     for recording, ranking in zip(recordings, rankings, strict=True):
         if not ranking:
-            console.warn(_too_short(recording, "any word, so its words count as deleted"))
+            console.warn(recording.too_short_for("any word, so its words count as deleted"))
     said, heard = [each.words for each in utterances], list(map(best_words, rankings))
     speakers = [each.speaker for each in utterances]
-    row = scored(list(map(count_errors, said, heard)), speakers)
+    row = scored(list(map(partial(count_errors, lexicon=lexicon), said, heard)), speakers)
     del row["utterance_errors"]
     row |= {"synthetic": corpus.synthetic, "sees_the_answer": recogniser.decoding.oracle}
     row["unreadable"] = len(errors)
     for name, transcripts in (("ref", said), ("hyp", heard)) if options.out else ():
-        write_trn(options.out / f"{name}.trn", [e.id for e in utterances], speakers, transcripts)
+        write_trn(
+            options.out / f"{name}.trn",
+            [e.id for e in utterances],
+            speakers,
+            transcripts,
+            lexicon=lexicon,
+        )
     console.result(json.dumps(row) if options.json else _report(row, corpus.has_speakers))
     return console.fail(f"{error} (left out)" for error in errors)
 
@@ -135,25 +152,43 @@ def _report(row: dict, has_speakers: bool) -> str:
 
 
 def align(options: argparse.Namespace, console: Console) -> int:
-    recogniser, corpus = _load(options), load_corpus(options.corpus)
-    recogniser.inventory.lexicon.respell(each.words for each in corpus.utterances)
-    console.progress(f"aligning {len(corpus.utterances)} utterances")
+    check_writable(options.out, options.out)
+    recogniser = _load(options)
+    lexicon = recogniser.inventory.lexicon
+    corpus = open_corpus(options, console, lexicon, keep_missing=True)
+    unspelt = {each.id for each in corpus.utterances if lexicon.missing([each.words])}
+    if unspelt:
+        missing = missing_words(lexicon.missing(each.words for each in corpus.utterances))
+        if len(unspelt) == len(corpus.utterances):
+            raise missing
+        console.fail([f"{missing}; left out {first_few(sorted(unspelt))}"])
+    console.progress(f"features of {len(corpus.utterances)} recordings")
+    # All are measured, so that a speaker's mean does not depend on the lexicon.
     recordings, errors = _measure(recogniser, corpus.utterances, console)
-    lines, aligned = {"words": list[str](), "phones": list[str]()}, 0
-    for recording, found in zip(recordings, align_recordings(recogniser, recordings), strict=True):
-        if found is None:
-            errors.append(_too_short(recording, "its transcript"))
-            continue
-        id, aligned = recording.utterance.id, aligned + 1
-        tiers = {"words": found.words(recording.edges), "phones": found.phones(recording.edges)}
-        for name, labels in tiers.items():
-            lines[name] += ctm_lines(id, labels)
-        if options.format != "ctm":
-            write_textgrid(
-                options.out / f"{safe_file_name(id)}.TextGrid", tiers, recording.duration
-            )
-    for name in lines if options.format != "textgrid" else ():
-        write_text(options.out / f"{name}.ctm", "".join(f"{line}\n" for line in lines[name]))
+    recordings = [each for each in recordings if each.utterance.id not in unspelt]
+    console.progress(f"aligning {len(recordings)} utterances")
+    aligned = []
+    for each, found in zip(recordings, align_each(recogniser, recordings), strict=True):
+        if isinstance(found, InputError):
+            errors.append(found)
+        else:
+            labels = {"words": found.words(each.edges), "phones": found.phones(each.edges)}
+            aligned.append(Aligned(each.utterance, each.duration, labels))
+    sheets = by_recording(corpus, aligned) if options.per == "recording" else by_utterance(aligned)
+    errors += _write_sheets(options.out, options.format, sheets)
     synthetic = " of synthetic speech" * corpus.synthetic
-    console.result(f"{options.out}: aligned {aligned} utterances{synthetic}")
-    return console.fail(errors)
+    console.result(f"{options.out}: aligned {len(aligned)} utterances{synthetic}")
+    return console.fail(errors) or int(bool(unspelt))
+
+
+def _write_sheets(folder: Path, format: str, sheets: list[Sheet]) -> list[InputError]:
+    errors = []
+    for name, duration, tiers, _ in sheets if format != "ctm" else ():
+        try:
+            write_textgrid(folder / f"{safe_file_name(name)}.TextGrid", tiers, duration)
+        except InputError as error:
+            errors.append(error)
+    for level in LEVELS if format != "textgrid" else ():
+        lines = (f"{line}\n" for sheet in sheets for line in sheet.ctm[level])
+        write_text(folder / f"{level}.ctm", "".join(lines))
+    return errors

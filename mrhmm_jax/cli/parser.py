@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 
 from mrhmm_jax.cli.flags import add_front_end, add_settings, comma_list
+from mrhmm_jax.speech.corpus.layouts import LAYOUTS
 from mrhmm_jax.speech.study.recipe import FAMILIES
 
 _CORPUS = (
-    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, a CSV manifest, a Kaldi data folder, "
-    "or a folder with a subfolder for each word"
+    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, or the path of a manifest or folder "
+    "in any of the layouts of --layout"
 )
 _FAMILIES = "families (join them with + to compose):\n" + "\n".join(
     f"  {name:16} {meaning}" for name, meaning in FAMILIES.items()
@@ -61,9 +62,18 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--restarts", type=int, default=1, metavar="N", help="seeds to try (1)")
     sweep.add_argument("--out", type=Path, default=Path("mrhmm-sweep"), metavar="DIR")
 
-    for training in train, sweep:
+    check = command("check", "list what would go wrong with a corpus, without training", _FAMILIES)
+    check.add_argument("corpus", help=_CORPUS)
+    check.add_argument(
+        "--model", type=Path, help="check for use with this recogniser, not for training"
+    )
+    check.add_argument(
+        "--thorough", action="store_true", help="decode all the audio, however much there is"
+    )
+
+    for training in train, sweep, check:
         training.add_argument("--family", default="hmm", metavar="NAME", help="(hmm)")
-    for training in compare, train, sweep:
+    for training in compare, train, sweep, check:
         training.add_argument("--lexicon", type=Path, metavar="FILE", help="train phone models")
         training.add_argument(
             "--lm",
@@ -91,6 +101,14 @@ def build_parser() -> argparse.ArgumentParser:
     align.add_argument("corpus", help=_CORPUS)
     align.add_argument("--out", type=Path, required=True, metavar="DIR")
     align.add_argument("--format", choices=("textgrid", "ctm", "both"), default="both")
+    align.add_argument(
+        "--per", choices=("utterance", "recording"), default="utterance",
+        help="what each TextGrid covers, and what CTM names and counts time from (utterance)",
+    )  # fmt: skip
+    for reading in compare, train, sweep, check, evaluate, align:
+        reading.add_argument(
+            "--layout", choices=tuple(LAYOUTS), help="by default, told from the corpus's files"
+        )
 
     features = command("features", "print a recording's tracks as CSV")
     features.add_argument("audio", type=Path)

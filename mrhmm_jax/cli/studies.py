@@ -1,17 +1,15 @@
 """`mrhmm train`, `compare` and `sweep`."""
 
 import argparse
-import dataclasses
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from mrhmm_jax.cli.console import Console
+from mrhmm_jax.cli.corpora import open_corpus
 from mrhmm_jax.cli.flags import given, grid_of, recipe_of
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.files import write_text
+from mrhmm_jax.files import check_writable, write_text
 from mrhmm_jax.speech.corpus.lexicon import read_lexicon
-from mrhmm_jax.speech.corpus.load import load_corpus
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.recogniser import save_recogniser
 from mrhmm_jax.speech.study.comparison import Study, System
@@ -27,15 +25,13 @@ from mrhmm_jax.speech.study.trainer import ESTIMATED
 
 def _study(options: argparse.Namespace, console: Console, folder: Path) -> Study:
     """Stages are kept in `folder` until the run ends, so that the same command can resume."""
-    existing = next(parent for parent in folder.absolute().parents if parent.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{options.out}: cannot be written: {existing} is not a writable folder")
-    corpus = load_corpus(options.corpus)
-    if options.lexicon:
-        corpus = dataclasses.replace(corpus, lexicon=read_lexicon(options.lexicon))
+    check_writable(folder.parent, options.out)
+    corpus = open_corpus(options, console, options.lexicon and read_lexicon(options.lexicon))
     if options.lm and options.lm not in ESTIMATED:
         read_arpa(options.lm)  # A fault in it should show now, not after the training.
-    return Study(corpus, language=options.lm, folder=folder, progress=console.progress)
+    return Study(
+        corpus, language=options.lm, folder=folder, progress=console.progress, count=console.count
+    )
 
 
 def _warn_of_unread(
@@ -99,6 +95,9 @@ def compare(options: argparse.Namespace, console: Console) -> int:
 
 def sweep(options: argparse.Namespace, console: Console) -> int:
     recipe, grid = recipe_of(options, options.family), grid_of(options.grid)
+    for name, values in grid.items():
+        for value in values:
+            recipe.but(**{name: value})  # It checks the value.
     study = _study(options, console, options.out / ".stages")
     families = grid.get("family", [recipe.family])
     _warn_of_unread(options, console, study, [recipe.but(family=each) for each in families])

@@ -38,13 +38,13 @@ _PUNCTUATION = re.compile(
 
 def detect_encoding(data: bytes, name: str) -> str:
     """An encoding that decodes all of `data`. A guessed code page is named in a warning."""
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    encoding = marked or _unmarked_wide_encoding(data) or "utf-8"
+    evident = unicode_encoding(data)
+    encoding = evident or "utf-8"
     fault = _first_fault(data, encoding)
     if fault is None:
         return encoding
     line = data[:fault].decode(encoding, "replace").count("\n") + 1
-    if marked or encoding != "utf-8" or b"\0" in data:
+    if evident or b"\0" in data:
         raise InputError(f"{name}, line {line}: not valid {encoding}: damaged, or not a text file")
     sample = _lines_beyond_ascii(data)
     partly_utf8 = 2 * sum(_first_fault(text, "utf-8") is None for text in sample) >= len(sample)
@@ -59,6 +59,12 @@ def detect_encoding(data: bytes, name: str) -> str:
         stacklevel=2,
     )
     return guess
+
+
+def unicode_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark or the zero bytes show, if they do."""
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    return marked or _unmarked_wide_encoding(data)
 
 
 def _unmarked_wide_encoding(data: bytes) -> str | None:

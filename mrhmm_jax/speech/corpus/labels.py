@@ -15,6 +15,7 @@ from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_w
 from mrhmm_jax.speech.corpus.textgrid import read_tier
 
 MAX_LABEL_BYTES = 32 * 2**20
+SILENCES = frozenset({"sil", "sp", "pau", "h#", "epi", "<sil>"})
 
 _HTK_UNITS_PER_SECOND = 1e7
 _LONGEST_SECONDS = 1e5
@@ -38,15 +39,20 @@ def read_labels(
     else:
         rows = [(number, fields) for number, line in lines if (fields := split_words(line))]
         numbered = _festival(path, rows) or _start_and_end(path, rows, sample_rate)
+    if not (labels := checked_labels(path, numbered)):
+        raise InputError(f"{path}: holds no labels")
+    return tuple(labels)
+
+
+def checked_labels(path: Path, numbered: Iterable[tuple[int, Label]]) -> list[Label]:
+    """Those that have a name and a length, from labels with their lines, which must be in order."""
     labels: list[Label] = []
     for number, label in numbered:
         if cause := _fault(label, labels[-1].end if labels else 0.0):
             raise line_error(path, number, cause)
         if label.name and label.end > label.start:
             labels.append(label)
-    if not labels:
-        raise InputError(f"{path}: holds no labels")
-    return tuple(labels)
+    return labels
 
 
 def write_textgrid(
@@ -66,10 +72,10 @@ def write_textgrid(
         grid.save(str(scratch), "long_textgrid", includeBlankSpaces=True)
 
 
-def ctm_lines(id: str, labels: Iterable[Label]) -> list[str]:
-    """NIST CTM lines, without line endings: id, channel 1, start, duration, name."""
+def ctm_lines(id: str, labels: Iterable[Label], channel: int = 1) -> list[str]:
+    """NIST CTM lines, without line endings: id, channel, start, duration, name."""
     return [
-        f"{without_spaces(id)} 1 {label.start:.3f} "
+        f"{without_spaces(id)} {channel} {label.start:.3f} "
         f"{round(label.end, 3) - round(label.start, 3):.3f} {without_spaces(label.name)}"
         for label in labels
     ]

@@ -1,18 +1,31 @@
 """From a corpus's name or path to the corpus."""
 
 import os
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from mrhmm_jax.errors import InputError
-from mrhmm_jax.speech.corpus.corpus import Corpus, Split, Utterance
-from mrhmm_jax.speech.corpus.kaldi import read_kaldi_folder
-from mrhmm_jax.speech.corpus.manifest import read_manifest
+from mrhmm_jax.errors import DataWarning, InputError, check_choice
+from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
+from mrhmm_jax.speech.corpus.layouts import LAYOUTS
+from mrhmm_jax.speech.corpus.layouts.beside import read_beside
+from mrhmm_jax.speech.corpus.layouts.common_voice import read_common_voice
+from mrhmm_jax.speech.corpus.layouts.detect import Part, detect, names_are_the_words
+from mrhmm_jax.speech.corpus.layouts.kaldi import read_kaldi_folder
+from mrhmm_jax.speech.corpus.layouts.lhotse import read_lhotse
+from mrhmm_jax.speech.corpus.layouts.librispeech import read_librispeech
+from mrhmm_jax.speech.corpus.layouts.manifest import read_manifest
+from mrhmm_jax.speech.corpus.layouts.nemo import read_nemo
+from mrhmm_jax.speech.corpus.layouts.speech_commands import read_speech_commands
+from mrhmm_jax.speech.corpus.layouts.timit import read_timit
+from mrhmm_jax.speech.corpus.layouts.tree import Tree, one_part_is_no_split
+from mrhmm_jax.speech.corpus.layouts.word_folders import is_audio, read_word_folders
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.published import load_an4, load_festvox_ru, load_fsdd
 from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
-from mrhmm_jax.speech.corpus.text import unreadable
-from mrhmm_jax.speech.corpus.word_folders import is_audio, read_word_folders
+from mrhmm_jax.speech.corpus.text import first_few, unreadable
 
 NAMED_CORPORA: dict[str, Callable[[], Corpus]] = {
     "synthetic": synthetic_corpus,
@@ -21,16 +34,33 @@ NAMED_CORPORA: dict[str, Callable[[], Corpus]] = {
     "an4": load_an4,
     "festvox-ru": load_festvox_ru,
 }
-_SPLITS: tuple[Split, ...] = ("train", "test")
+
+Readers = dict[str, Callable[[Path], list[Utterance]]]
 
 
-def load_corpus(name_or_path: str | os.PathLike[str]) -> Corpus:
-    """A corpus by name, or a manifest, Kaldi data folder or folder of words by path.
+def load_corpus(
+    name_or_path: str | os.PathLike[str],
+    *,
+    layout: str | None = None,
+    lexicon: Lexicon | None = None,
+    keep_missing: bool = False,
+) -> Corpus:
+    """A corpus by name, or by the path of a manifest or folder in any of the `LAYOUTS`.
 
     A name wins over a folder called the same; write `./fsdd` for the folder.
+
+    Args:
+        layout: Overrides what the files themselves suggest.
+        lexicon: Becomes the corpus's. Words that it lists apart, such as US and us, stay apart.
+        keep_missing: A manifest or wav.scp may name files that are absent. Each fails when read.
     """
+    if layout is not None:
+        check_choice("the layout", layout, LAYOUTS)
     if isinstance(name_or_path, str) and name_or_path in NAMED_CORPORA:
-        return NAMED_CORPORA[name_or_path]()
+        if layout is not None:
+            raise InputError(f"{name_or_path}: is built in; write ./{name_or_path} for a folder")
+        corpus = NAMED_CORPORA[name_or_path]()
+        return corpus if lexicon is None else replace(corpus, lexicon=lexicon)
     path = Path(name_or_path)
     try:
         if not name_or_path or not path.exists():
@@ -39,31 +69,66 @@ def load_corpus(name_or_path: str | os.PathLike[str]) -> Corpus:
             )
         if is_audio(path):
             raise InputError(f"{path}: is a recording; a corpus is a manifest or a folder")
-        if not path.is_dir():
-            return read_manifest(path)
-        if not (path / "wav.scp").exists() and all(_is_corpus(path / part) for part in _SPLITS):
-            return Corpus(str(path), _read_folders({part: path / part for part in _SPLITS}))
-        return Corpus(str(path), _read_folders({None: path}))
+        tree = Tree(path)
+        readers = _readers(tree, lexicon, keep_missing)
+        parts, utterances = _detected_and_read(tree, path, layout, readers)
     except OSError as error:
         raise unreadable(Path(error.filename or path), error) from error
+    return Corpus(str(path), tuple(utterances), lexicon, kind=_kind(path, parts))
 
 
-def _is_corpus(folder: Path) -> bool:
-    """False for a folder of recordings, since `train` and `test` may be words too."""
-    return (folder / "wav.scp").exists() or (
-        folder.is_dir() and not any(map(is_audio, folder.iterdir()))
-    )
+def _readers(tree: Tree, lexicon: Lexicon | None, keep_missing: bool) -> Readers:
+    return {
+        "manifest": partial(read_manifest, lexicon=lexicon, keep_missing=keep_missing),
+        "kaldi": partial(read_kaldi_folder, keep_missing=keep_missing),
+        "word-folders": read_word_folders,
+        "speech-commands": read_speech_commands,
+        "librispeech": lambda _: read_librispeech(tree),
+        "timit": lambda _: read_timit(tree),
+        "beside": lambda _: read_beside(tree),
+        "common-voice": read_common_voice,
+        "nemo": read_nemo,
+        "lhotse": read_lhotse,
+    }
 
 
-def _read_folders(folders: dict[Split | None, Path]) -> tuple[Utterance, ...]:
-    utterances: list[Utterance] = []
-    spellings: dict[str, tuple[str, ...]] = {}
-    for split, folder in folders.items():
-        if (folder / "wav.scp").exists():
-            found = read_kaldi_folder(folder, split)
-        else:
-            found = read_word_folders(folder, split, spellings)
-        if not found:
-            raise InputError(f"{folder}: holds no utterances")
-        utterances += found
-    return tuple(utterances)
+def _detected_and_read(
+    tree: Tree, path: Path, layout: str | None, readers: Readers
+) -> tuple[list[Part], list[Utterance]]:
+    with warnings.catch_warnings(record=True) as held:
+        warnings.simplefilter("always")
+        parts = detect(tree, path, layout)
+        utterances = _read(parts, readers)
+    if layout is None and (folders := names_are_the_words(tree, path, parts, utterances)):
+        if parts[0].path != path:
+            message = f"{path}: read as a folder for each word; for {parts[0].path}, name that file"
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return [folders], _read([folders], readers)
+    for warning in held:
+        warnings.warn(warning.message, stacklevel=3)
+    return parts, utterances
+
+
+def _read(parts: list[Part], readers: Readers) -> list[Utterance]:
+    if len(parts) == 1:
+        return readers[parts[0].layout](parts[0].path)
+    found = [(part, each) for part in parts for each in readers[part.layout](part.path)]
+    if empty := [p for p in parts if p.split != "dev" and not any(p is own for own, _ in found)]:
+        raise InputError(f"{empty[0].path}: holds no utterances")
+    # Ids made from file names may repeat between parts. Kaldi's are the user's own, and must not.
+    repeats = len({each.id for _, each in found}) < len(found) and parts[0].layout != "kaldi"
+    utterances = [
+        replace(_within(part, each) if repeats else each, split=part.split) for part, each in found
+    ]
+    return one_part_is_no_split(utterances)
+
+
+def _within(part: Part, utterance: Utterance) -> Utterance:
+    id = f"{part.split}/{utterance.id}"
+    speaker = id if utterance.speaker == utterance.id else utterance.speaker
+    return replace(utterance, id=id, speaker=speaker, recording=None)
+
+
+def _kind(path: Path, parts: list[Part]) -> str:
+    inner = [part.path.relative_to(path).as_posix() for part in parts if path in part.path.parents]
+    return LAYOUTS[parts[0].layout] + f" ({first_few(inner)})" * bool(inner)

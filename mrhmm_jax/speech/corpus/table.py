@@ -17,22 +17,50 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE 
 def read_rows(
     path: Path, lines: Sequence[tuple[int, str]], delimiter: str
 ) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line on which each row starts, and its trimmed cells."""
-    # A row that takes in the extra last line has a quotation mark that never closes.
-    texts = [line + "\n" for _, line in lines] + ["\n"]
-    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
-    while reader.line_num < len(lines):
-        number = lines[reader.line_num][0]
+    """Yield the line on which each row starts, and its trimmed cells.
+
+    Many programs never quote between tabs, so there a quotation mark that would join rows is text.
+    """
+    at, width = 0, None
+    while at < len(lines):
+        number, line = lines[at]
+        reader = csv.reader(_from(lines, at), delimiter=delimiter, skipinitialspace=True)
         try:
-            cells = next(reader)
+            cells, fault = next(reader), None
+            taken = [text for _, text in lines[at : at + reader.line_num]]
+            if len(taken) < reader.line_num or _joins_rows(taken, cells, width, delimiter):
+                fault = "a quotation mark opens a cell and does not close it"
         except csv.Error as error:
-            raise line_error(path, number, f"cannot be split into cells: {error}") from error
-        swallowed = (part for cell in cells for part in cell.split("\n")[1:])
-        if reader.line_num > len(lines) or any(
-            part.count(delimiter) >= max(len(cells) - 1, 1) for part in swallowed
-        ):
-            raise line_error(path, number, "a quotation mark opens a cell and does not close it")
-        yield number, [cell.strip().strip("\u200b\ufeff") for cell in cells]
+            fault = f"cannot be split into cells: {error}"
+        if fault and delimiter != "\t":
+            raise line_error(path, number, fault)
+        cells = plain_cells(line) if fault else _trimmed(cells)
+        at, width = at + (1 if fault else reader.line_num), width or len(cells)
+        yield number, cells
+
+
+def plain_cells(line: str) -> list[str]:
+    return _trimmed(line.split("\t"))
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return [cell.strip().strip("\u200b\ufeff") for cell in cells]
+
+
+def _from(lines: Sequence[tuple[int, str]], first: int) -> Iterator[str]:
+    yield from (lines[at][1] + "\n" for at in range(first, len(lines)))
+    yield "\n"  # A row that takes in this extra line has a quotation mark that never closes.
+
+
+def _joins_rows(taken: list[str], cells: list[str], width: int | None, delimiter: str) -> bool:
+    """Whether a cell over several lines holds what would do as rows of their own."""
+    if len(taken) == 1:
+        return False
+    swallowed = (part for cell in cells for part in cell.split("\n")[1:])
+    in_a_row = max((width or len(cells)) - 1, 1)
+    return any(part.count(delimiter) >= max(len(cells) - 1, 1) for part in swallowed) or all(
+        line.count(delimiter) >= in_a_row for line in taken if line.strip()
+    )
 
 
 def column_key(cell: str) -> str:

@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 import stat
+import sys
 import unicodedata
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,11 +13,12 @@ from pathlib import Path
 from typing import Literal
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.speech.corpus.encoding import detect_encoding
+from mrhmm_jax.speech.corpus.encoding import detect_encoding, unicode_encoding
 
 MAX_FILE_BYTES = 512 * 2**20
 MAX_LINE_CHARACTERS = 2**20
 
+_HEAD_BYTES = 2**16
 _LONGEST_NORMALISED = 4096
 _PACKED_FORMATS = {
     b"PK\x03\x04": "a zip archive or a workbook",
@@ -47,6 +49,19 @@ def read_lines(
             raise line_error(path, number, "holds a NUL byte, so this is not a text file")
         # Joined files carry byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
         yield number, line.strip("\ufeff\x1a")
+
+
+def first_lines(path: Path) -> list[str]:
+    """Enough of a file to tell its kind, roughly decoded; nothing if it is not readable text."""
+    try:
+        check_file(path, sys.maxsize)
+        with path.open("rb") as stream:
+            is_packed = stream.peek(2).startswith(b"\x1f\x8b")
+            head = (gzip.GzipFile(fileobj=stream) if is_packed else stream).read(_HEAD_BYTES)
+    except (InputError, OSError, EOFError, zlib.error):
+        return []
+    text = head.decode(unicode_encoding(head) or "utf-8", "replace")
+    return [] if "\0" in text else text.lstrip("\ufeff").splitlines()
 
 
 def word_key(word: str) -> str:

@@ -92,7 +92,7 @@ def _wav(data: mmap) -> list[Part]:
         at += 8 + size + size % 2
     chunk = data.find(b"data\0\0\0\0", 12, 4096)
     # A recorder that never closed its file leaves samples after a header that counts none.
-    if len(starts) == 1 and 0 < chunk and at <= chunk + 8 < len(data):
+    if len(starts) == 1 and chunk > 0 and at <= chunk + 8 < len(data):
         size = min(len(data) - chunk - 8, 2**32 - 1)
         return [Part(0, len(data), patch=(chunk + 4, size.to_bytes(4, "little")))]
     return _between(starts, data)

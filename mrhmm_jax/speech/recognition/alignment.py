@@ -1,4 +1,4 @@
-"""Forced alignment by the engine. It is exact, with no beam, so only an impossible transcript fails."""
+"""Forced alignment by the engine. It has no beam, so only an impossible transcript fails."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_gr
 from mrhmm_jax.speech.recognition.inventory import Inventory
 
 MAX_CELLS = 200_000_000  # Frames times nodes: about five minutes of continuous speech.
+_SURELY_SHORT = 3000
 _RATE_WINDOW = 20.0 - np.abs(np.arange(-20, 21))
 
 
@@ -61,9 +62,19 @@ def _labels(numbers: np.ndarray, names: list[str], edges: np.ndarray) -> list[La
     ]
 
 
-def too_long_to_train_on(frames: int, words: int) -> str:
+def too_long_to_train_on(inventory: Inventory, words: Words, frames: int) -> str | None:
+    """The reason, if it is. The words are in the lexicon's spelling."""
+    # A transcript that fits has no more nodes than a few for each frame.
+    if frames < _SURELY_SHORT:
+        return None
+    return _too_long(frames, *transcript_graphs(inventory, [words]))
+
+
+def _too_long(frames: int, graph: Transcript) -> str | None:
+    if frames * len(graph) <= MAX_CELLS:
+        return None
     return (
-        f"{frames} frames with {words} words are too many to train on at once; "
+        f"{frames} frames with {len(graph.words)} words are too many to train on at once; "
         "cut the recording into pieces of a few minutes or less"
     )
 
@@ -72,8 +83,8 @@ def transcribed(data: Sequences, inventory: Inventory, transcripts: Iterable[Wor
     """The data, each sequence confined to its transcript."""
     graphs = transcript_graphs(inventory, inventory.lexicon.respell(transcripts))
     for name, frames, graph in zip(data.names, data.lengths, graphs, strict=True):
-        if int(frames) * len(graph) > MAX_CELLS:
-            raise InputError(f"{name}: {too_long_to_train_on(frames, len(graph.words))}")
+        if cause := _too_long(int(frames), graph):
+            raise InputError(f"{name}: {cause}")
     return data.following(graphs)
 
 

@@ -1,7 +1,7 @@
 """Utterances with their tracks, and the sequences that a model reads from them."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -98,13 +98,15 @@ def measure(
     *,
     groups: Sequence[Hashable] | None = None,
     progress: Callable[[int, int], object] | None = None,
+    own: Collection[str] = (),
 ) -> tuple[list[Recording], dict[str, InputError]]:
     """The recordings that can be read, and what is wrong with each of the others, by id.
 
-    Speaker normalisation pools each of the `groups`, which are the speakers by default.
+    Speaker normalisation pools each of the `groups`, which are the speakers by default. A track is
+    the user's if any utterance has a file for it, or if it is named in `own`.
     """
     wanted = [name for name in dict.fromkeys(names) if name not in (ALIGNED_RATE, SPEAKER)]
-    own = [name for name in wanted if any(name in utterance.tracks for utterance in utterances)]
+    own = [n for n in wanted if n in own or any(n in utterance.tracks for utterance in utterances)]
     extracted = extract(
         [utterance.audio for utterance in utterances],
         front_end,

@@ -16,6 +16,7 @@ from mrhmm_jax.speech.study.baseline import Progress
 from mrhmm_jax.speech.study.defaults import for_corpus
 from mrhmm_jax.speech.study.families import sees_the_answer, tracks_of
 from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.study.requirements import check_settings
 from mrhmm_jax.speech.study.results import Outcome, Results, describe
 from mrhmm_jax.speech.study.splits import Fold
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
@@ -38,6 +39,7 @@ class Study:
     """A corpus, with what its systems share: features, baselines and first passes.
 
     With a `folder`, every finished stage is stored there, and a second run takes it up.
+    `progress` is told of each stage, and `count` how many of the recordings have been measured.
     """
 
     def __init__(
@@ -47,8 +49,10 @@ class Study:
         language: str | None = None,
         folder: Path | None = None,
         progress: Progress = lambda message: None,
+        count: Callable[[int, int], object] | None = None,
     ) -> None:
         self.corpus, self.language, self.progress = corpus, language, progress
+        self._count = count
         self.failures: dict[str, InputError] = {}
         self.digest = corpus.digest()
         files = [path for each in corpus.utterances for path in each.tracks.values()]
@@ -72,6 +76,7 @@ class Study:
             [track for recipe in recipes for track in tracks_of(recipe)],
             # A speaker's test audio must not move the features on which a model is trained.
             groups=[(each.speaker, roles[each.id]) for each in utterances.values()],
+            progress=self._count,
         )
         self.failures |= failures
         if not recordings:
@@ -84,13 +89,17 @@ class Study:
 
     def check_words(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> None:
         if self.corpus.lexicon is not None and any(each.units == "phones" for each in recipes):
-            self.corpus.lexicon.respell(each.words for fold in folds for each in fold.train)
+            # The oracle aligns the test transcripts too.
+            parts = 2 if any(map(sees_the_answer, recipes)) else 1
+            needed = (each for fold in folds for part in fold[:parts] for each in part)
+            self.corpus.lexicon.respell(each.words for each in needed)
 
     def train(self, recipe: Recipe) -> Recogniser:
         """A recogniser from the corpus's training utterances."""
         recipe, folds = for_corpus(recipe, self.corpus), [Fold(self.corpus.train, ())]
         if not self.corpus.train:
             raise InputError(f"{self.corpus.name}: has no training utterances")
+        check_settings(recipe)
         self.check_words([recipe], folds)
         recordings = list(self.recordings([recipe], folds).values())
         return self.trainer(recordings, self.progress).train(recipe)
@@ -106,6 +115,8 @@ class Study:
         """`together` trains by vectorised EM. `tolerant` flags a system that fails, and goes on."""
         families = {each.label: each.recipe.family for each in systems}
         systems = [each._replace(recipe=for_corpus(each.recipe, self.corpus)) for each in systems]
+        for system in () if tolerant else systems:
+            check_settings(system.recipe)
         self.check_words([each.recipe for each in systems], folds)
         outcomes: dict[str, list[Outcome]] = {each.label: [] for each in systems}
         if len(outcomes) < len(systems):
@@ -173,6 +184,8 @@ class Study:
         train, tested = ([recordings[e.id] for e in part if e.id in recordings] for part in fold)
         trainer, listener = self.trainer(train, progress), Listener(tested)
         ids = fingerprint([[each.utterance.id for each in part] for part in (train, tested)])
+        for system in () if tolerant else systems:
+            trainer.check(system.recipe)
         if together:
             trainer.train_together([each.recipe for each in systems if key(each) not in self.stash])
         for system in systems:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrhmm_jax.speech.corpus.corpus import Label
+from mrhmm_jax.speech.corpus.labels import SILENCES
 from mrhmm_jax.speech.recognition.decoding import align_recordings, best_words, recognise
 from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.scoring import ErrorCounts
@@ -19,7 +20,6 @@ from mrhmm_jax.speech.study.stash import fingerprint
 from mrhmm_jax.speech.study.trainer import Trainer
 
 STATES = 3
-SILENCES = frozenset({"sil", "sp", "pau", "h#", "epi", "<sil>"})
 
 Labels = Mapping[str, Sequence[Label]]
 

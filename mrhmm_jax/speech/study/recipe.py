@@ -1,7 +1,6 @@
 """Every setting of a speech model. It imports little, since `mrhmm --help` is made from it."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -33,8 +32,19 @@ FAMILIES = {
 }
 
 
-def _setting(default: Any, group: str, help: str, *choices: str, least: float | None = 0) -> Any:
-    metadata = {"group": group, "help": help, "choices": choices, "least": least}
+# The most that a model file may hold, or a family's constructor take.
+_MOST_DEGREE, _MOST_LAG, _MOST_BINS = 16, 10_000, 32
+
+
+def _setting(
+    default: Any,
+    group: str,
+    help: str,
+    *choices: str,
+    least: float | None = 0,
+    most: float | None = None,
+) -> Any:
+    metadata = {"group": group, "help": help, "choices": choices, "least": least, "most": most}
     return field(default=default, metadata=metadata)
 
 
@@ -61,22 +71,28 @@ class Recipe:
 
     aux: tuple[str, ...] | None = _setting(None, "family", "auxiliary tracks, with commas between")
     ridge: float | None = _setting(None, "family", "prior on regression coefficients, in frames")
-    degree: int | None = _setting(None, "family", "highest power of each regressor", least=1)
+    degree: int | None = _setting(
+        None, "family", "highest power of each regressor", least=1, most=_MOST_DEGREE
+    )
     regress: str = _setting("all", "family", "the outputs that regress", "all", "deltas")
     hide: bool = _setting(False, "family", "aux-*: marginalise the aux tracks after training")
-    bins: int = _setting(3, "family", "aux-discrete: at most so many values", least=2)
+    bins: int = _setting(
+        3, "family", "aux-discrete: at most so many values", least=2, most=_MOST_BINS
+    )
     rate: str | None = _setting(
         None, "family", "hyp, oracle (sees the answer), enrate or any track"
     )
     modes: int = _setting(3, "family", "values of the hidden mode", least=1)
     freeze_variances: bool = _setting(False, "family", "hm-*: keep the baseline's variances")
-    lag: int = _setting(7, "family", "frames back to the earlier frame", least=1)
-    output_weight: float = _setting(0.2, "family", "sphmm: w_o")
-    transition_weight: float = _setting(1.0, "family", "sphmm: w_t")
+    lag: int = _setting(7, "family", "frames back to the earlier frame", least=1, most=_MOST_LAG)
+    output_weight: float = _setting(0.2, "family", "sphmm: w_o", most=1)
+    transition_weight: float = _setting(1.0, "family", "sphmm: w_t", most=1)
     arcs: str = _setting(
         "printed", "family", "phmm, sphmm: form of the arcs", "printed", "normalised"
     )
-    arc_lag: int = _setting(1, "family", "phmm, sphmm: frames back to the arcs' frame")
+    arc_lag: int = _setting(
+        1, "family", "phmm, sphmm: frames back to the arcs' frame", most=_MOST_LAG
+    )
     jacobian: str = _setting(
         "exact", "family", "warped: a flow, or one of the paper's estimates",
         "exact", "pseudo-inverse", "regression", "covariance",
@@ -109,10 +125,13 @@ class Recipe:
                 check_count(name, value, least)
             elif kind is float:
                 check_number(name, abs(value) if least is None else value)
-                if value < (-math.inf if least is None else least):
+                if least is not None and value < least:
                     raise InputError(f"{name} must be at least {least}, not {value}")
             elif kind is tuple:
                 object.__setattr__(self, name, (value,) if isinstance(value, str) else tuple(value))
+            if (most := each.metadata["most"]) is not None and value > most:
+                raise InputError(f"{name} must be at most {most:,}, not {value}")
+        check_number("variance_floor", self.variance_floor, above=0)
 
     def but(self, **changes: Any) -> "Recipe":
         return dataclasses.replace(self, **changes)

@@ -5,7 +5,7 @@ import dataclasses
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from mrhmm_jax.errors import DataWarning, InputError, listed
 from mrhmm_jax.speech.corpus.corpus import Corpus
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recognition.alignment import too_long_to_train_on
 from mrhmm_jax.speech.recognition.competitors import discriminate
 from mrhmm_jax.speech.recognition.decoding import Listener
 from mrhmm_jax.speech.recognition.inventory import Inventory, whole_word_lexicon
@@ -28,6 +29,7 @@ from mrhmm_jax.speech.study.baseline import Progress
 from mrhmm_jax.speech.study.defaults import for_size
 from mrhmm_jax.speech.study.families import STEPS, inputs_of, sees_the_answer, steps_of
 from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.study.requirements import check_settings, check_tracks
 from mrhmm_jax.speech.study.splits import hold_out
 from mrhmm_jax.speech.study.stages import Stages, Steps, baseline_key
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
@@ -65,8 +67,23 @@ class Trainer:
         self._held_out = Listener(held_out)
         self._language_model = cache(self._make_language_model)
 
+    def check(self, recipe: Recipe) -> None:
+        """Refuse now what would otherwise stop the training part of the way through."""
+        check_settings(recipe)
+        check_tracks(recipe, self._recordings)
+        inventory = self._untied(recipe)
+        transcripts = inventory.lexicon.respell(each.utterance.words for each in self._recordings)
+        for recording, words in zip(self._recordings, transcripts, strict=True):
+            if cause := too_long_to_train_on(inventory, words, len(recording)):
+                raise InputError(f"{recording.utterance.id}: {cause}")
+        if self._arpa and all(self._arpa.find(word) is None for word in inventory.vocabulary):
+            raise InputError(
+                f"{self._language}: the language model has none of the lexicon's words"
+            )
+
     def train(self, recipe: Recipe) -> Recogniser:
         """If the language weight is tuned, the held-out speakers join the training afterwards."""
+        self.check(recipe)
         recipe = self._sized(recipe)
         return self._recogniser(recipe, steps_of(recipe), final=True)
 
@@ -76,6 +93,7 @@ class Trainer:
         for recipe in map(self._sized, recipes):
             # A recipe that cannot start says why when it is asked for alone.
             with contextlib.suppress(InputError):
+                self.check(recipe)
                 for stages in self._stages_of(recipe):
                     members[stages].append((recipe, _likelihood_steps(steps_of(recipe))))
         for stages, own in members.items():
@@ -90,10 +108,13 @@ class Trainer:
         lexicon.respell(transcripts)
         return lexicon
 
-    def _sized(self, recipe: Recipe) -> Recipe:
-        untied = Inventory.untied(
+    def _untied(self, recipe: Recipe) -> Inventory:
+        return Inventory.untied(
             self._lexicon(recipe), recipe.states or 1, recipe.silence_states or 0
         )
+
+    def _sized(self, recipe: Recipe) -> Recipe:
+        untied = self._untied(recipe)
         if recipe.tied_states and recipe.tied_states < untied.states:
             message = f"tied_states has no effect: there are {untied.states} states untied"
             warnings.warn(message, DataWarning, stacklevel=3)
@@ -113,9 +134,14 @@ class Trainer:
             self._stages[key] = first, last
         return self._stages[key]
 
+    @cached_property
+    def _arpa(self) -> NGramModel | None:
+        is_file = self._language and self._language not in ESTIMATED
+        return read_arpa(Path(str(self._language))) if is_file else None
+
     def _make_language_model(self, stages: Stages) -> NGramModel | None:
         if self._language not in ESTIMATED:
-            return read_arpa(Path(self._language)) if self._language else None
+            return self._arpa
         inventory = stages.inventory
         transcripts = inventory.lexicon.respell(each.utterance.words for each in stages.recordings)
         sentences = [map(as_symbol, inventory.spoken(words)) for words in transcripts]

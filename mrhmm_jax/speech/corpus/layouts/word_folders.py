@@ -2,17 +2,46 @@
 
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Split, Utterance
+from mrhmm_jax.speech.corpus.layouts.kaldi import read_kaldi_folder
+from mrhmm_jax.speech.corpus.layouts.tree import AUDIO_SUFFIXES, warn_of_left_out
 from mrhmm_jax.speech.corpus.text import first_few, split_words, word_key
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au")
+_SPLITS: tuple[Split, ...] = ("train", "test")
 
 
-def read_word_folders(
+def read_word_folders(folder: Path) -> list[Utterance]:
+    """The words' folders lie in `folder`, or in its `train` and `test`."""
+    if not all(_is_corpus(folder / part) for part in _SPLITS):
+        return _read_part(folder, None, {})
+    utterances: list[Utterance] = []
+    spellings: dict[str, tuple[str, ...]] = {}
+    for split in _SPLITS:
+        if (folder / split / "wav.scp").exists():
+            found = [replace(each, split=split) for each in read_kaldi_folder(folder / split)]
+        else:
+            found = _read_part(folder / split, split, spellings)
+        if not found:
+            raise InputError(f"{folder / split}: holds no utterances")
+        utterances += found
+    others = [e.name for e in visible_entries(folder) if e.is_dir() and e.name not in _SPLITS]
+    warn_of_left_out(folder, others, "as no part of the split")
+    return utterances
+
+
+def _is_corpus(folder: Path) -> bool:
+    """False for a folder of recordings, since `train` and `test` may be words too."""
+    return (folder / "wav.scp").exists() or (
+        folder.is_dir() and not any(map(is_audio, folder.iterdir()))
+    )
+
+
+def _read_part(
     folder: Path, split: Split | None, spellings: dict[str, tuple[str, ...]]
 ) -> list[Utterance]:
     """`spellings` collects each word's first spelling, so that train and test share it."""
@@ -33,8 +62,8 @@ def read_word_folders(
             utterances.append(Utterance(id, AudioFile(file.absolute()), words, id, split))
     if not split and len({utterance.words for utterance in utterances}) < 2:
         raise InputError(
-            f"{folder}: has neither Kaldi's wav.scp nor subfolders of audio for two or more words; "
-            "for a manifest, name the CSV file itself"
+            f"{folder}: has no transcripts, no manifest, no wav.scp, and no subfolders of audio "
+            "for two or more words"
         )
     if left_out:
         message = f"{folder}: left out, as not a word's folder of audio: {first_few(left_out)}"

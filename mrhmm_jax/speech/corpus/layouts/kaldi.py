@@ -1,36 +1,36 @@
 """Kaldi data folders: wav.scp and text, with utt2spk and segments if they are there."""
 
 import re
-import warnings
 from pathlib import Path
 
-from mrhmm_jax.errors import DataWarning, InputError
-from mrhmm_jax.speech.corpus.corpus import Split, Utterance
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.corpus import Utterance
+from mrhmm_jax.speech.corpus.layouts.tree import warn_of_left_out
 from mrhmm_jax.speech.corpus.table import find_file, parse_number
 from mrhmm_jax.speech.corpus.text import first_few, line_error, quoted, read_lines, split_words
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
 
-def read_kaldi_folder(folder: Path, split: Split | None = None) -> list[Utterance]:
-    audio, listing = _recordings(folder / "wav.scp"), "wav.scp"
+def read_kaldi_folder(folder: Path, keep_missing: bool = False) -> list[Utterance]:
+    files, listing = _recordings(folder / "wav.scp", keep_missing), "wav.scp"
+    audio = {id: (id, file) for id, file in files.items()}
     if (folder / "segments").exists():
-        audio, listing = _segments(folder / "segments", audio), "segments"
+        audio, listing = _segments(folder / "segments", files), "segments"
     speakers = _speakers(folder / "utt2spk") if (folder / "utt2spk").exists() else None
     utterances = []
-    for id, (number, text) in _keyed_lines(folder / "text").items():
+    for id, (number, text) in keyed_lines(folder / "text").items():
         if id not in audio or (speakers is not None and id not in speakers):
             lacking = "utt2spk" if id in audio else listing
             raise line_error(folder / "text", number, f"{quoted(id)} is not in {lacking}")
         if words := split_words(text):
             speaker = speakers[id] if speakers else id
-            utterances.append(Utterance(id, audio[id], words, speaker, split))
-    if left_out := sorted(set(audio) - {utterance.id for utterance in utterances}):
-        message = f"{folder}: left out for want of a transcript: {first_few(left_out)}"
-        warnings.warn(message, DataWarning, stacklevel=2)
+            recording, file = audio[id]
+            utterances.append(Utterance(id, file, words, speaker, recording=recording))
+    warn_of_left_out(folder, sorted(set(audio) - {utterance.id for utterance in utterances}))
     return utterances
 
 
-def _keyed_lines(path: Path) -> dict[str, tuple[int, str]]:
+def keyed_lines(path: Path) -> dict[str, tuple[int, str]]:
     entries: dict[str, tuple[int, str]] = {}
     for number, line in read_lines(path):
         first, *rest = line.split(maxsplit=1) or [""]
@@ -42,11 +42,11 @@ def _keyed_lines(path: Path) -> dict[str, tuple[int, str]]:
     return entries
 
 
-def _recordings(path: Path) -> dict[str, AudioFile]:
+def _recordings(path: Path, keep_missing: bool) -> dict[str, AudioFile]:
     # Kaldi's paths start at the recipe's folder, which is usually two above the data folder.
     folders = [path.parent, Path(), *path.absolute().parents[1:3]]
     recordings, missing = {}, []
-    for id, (number, entry) in _keyed_lines(path).items():
+    for id, (number, entry) in keyed_lines(path).items():
         if entry.startswith("|") or entry.endswith("|"):
             cause = "is a shell pipe, which is never run; convert the audio and list the files"
             raise line_error(path, number, f"{quoted(entry)} {cause}")
@@ -55,6 +55,8 @@ def _recordings(path: Path) -> dict[str, AudioFile]:
         elif re.search(r":\d+$", entry):
             cause = "is an offset into an archive; list one audio file for each recording"
             raise line_error(path, number, f"{quoted(entry)} {cause}")
+        elif keep_missing:
+            recordings[id] = AudioFile(path.parent / entry)
         else:
             missing.append(f"{quoted(entry)} (line {number})")
     if missing:
@@ -62,9 +64,9 @@ def _recordings(path: Path) -> dict[str, AudioFile]:
     return recordings
 
 
-def _segments(path: Path, recordings: dict[str, AudioFile]) -> dict[str, AudioFile]:
+def _segments(path: Path, recordings: dict[str, AudioFile]) -> dict[str, tuple[str, AudioFile]]:
     segments = {}
-    for id, (number, entry) in _keyed_lines(path).items():
+    for id, (number, entry) in keyed_lines(path).items():
         fields = split_words(entry)
         start, end = map(parse_number, fields[1:]) if len(fields) == 3 else (None, None)
         if start is None or end is None:
@@ -75,13 +77,16 @@ def _segments(path: Path, recordings: dict[str, AudioFile]) -> dict[str, AudioFi
             raise line_error(path, number, f"{quoted(fields[0])} is not in wav.scp")
         if start < 0 or (end <= start and end != -1):
             raise line_error(path, number, f"a segment cannot run from {start:g} to {end:g} s")
-        segments[id] = AudioFile(recordings[fields[0]].path, start, None if end == -1 else end)
+        segments[id] = (
+            fields[0],
+            AudioFile(recordings[fields[0]].path, start, None if end == -1 else end),
+        )
     return segments
 
 
 def _speakers(path: Path) -> dict[str, str]:
     speakers = {}
-    for id, (number, entry) in _keyed_lines(path).items():
+    for id, (number, entry) in keyed_lines(path).items():
         if len(fields := split_words(entry)) != 1:
             raise line_error(path, number, "expected an utterance and one speaker")
         speakers[id] = fields[0]

@@ -2,27 +2,29 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
 
 from mrhmm_jax.errors import DataWarning, InputError
-from mrhmm_jax.speech.corpus.corpus import Corpus, Label, Split, Utterance
+from mrhmm_jax.speech.corpus.corpus import Label, Split, Utterance
 from mrhmm_jax.speech.corpus.labels import read_labels
-from mrhmm_jax.speech.corpus.table import DELIMITERS, column_key, find_file, parse_number, read_rows
+from mrhmm_jax.speech.corpus.layouts.named_rows import Row, read_named_rows
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.corpus.table import column_key, find_file, parse_number
 from mrhmm_jax.speech.corpus.text import (
     first_few,
     line_error,
     normalised,
     quoted,
-    read_lines,
     split_words,
     word_key,
 )
+from mrhmm_jax.speech.frontend.audio import native_rate
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
 MAX_MANIFEST_BYTES = 128 * 2**20
+REQUIRED = "audio", "text"
 
-_HEADER_WITHIN_LINES = 50
 _COLUMNS = ("audio", "text", "id", "speaker", "split", "labels", "start", "end")
 _TRACK = "track:"
 _SPLITS: dict[str, Split] = {
@@ -32,16 +34,21 @@ _SPLITS: dict[str, Split] = {
     "testing": "test",
 }
 
-Row = dict[str, str]
 
+def read_manifest(
+    path: Path, lexicon: Lexicon | None = None, keep_missing: bool = False
+) -> list[Utterance]:
+    def identity(word: str) -> str:
+        return f"{word_key(word)} {lexicon and lexicon.spelling(word)}"
 
-def read_manifest(path: Path) -> Corpus:
-    rows = _rows(path)
-    files = _files(path, rows)
+    rows = read_named_rows(path, REQUIRED, _column, MAX_MANIFEST_BYTES)
+    files = _files(path, rows, keep_missing)
     transcripts = {number: split_words(row["text"]) for number, row in rows.items()}
     speakers = {n: " ".join(split_words(row.get("speaker", ""))) for n, row in rows.items()}
-    spelt = _one_spelling(path, (word for words in transcripts.values() for word in words))
-    called = _one_spelling(path, speakers.values())
+    spelt = _one_spelling(
+        path, (word for words in transcripts.values() for word in words), identity
+    )
+    called = _one_spelling(path, speakers.values(), word_key)
     has_split = any(row.get("split") for row in rows.values())
     utterances = []
     for number, id in _ids(path, rows).items():
@@ -62,44 +69,7 @@ def read_manifest(path: Path) -> Corpus:
                 {c.removeprefix(_TRACK): file for c, file in named.items() if c.startswith(_TRACK)},
             )
         )
-    return Corpus(str(path), tuple(utterances))
-
-
-def _rows(path: Path) -> dict[int, Row]:
-    lines = list(read_lines(path, max_bytes=MAX_MANIFEST_BYTES))
-    start, delimiter = _find_header(path, lines)
-    table = read_rows(path, lines[start:], delimiter)
-    header_line, header = next(table)
-    columns = [_column(cell) for cell in header]
-    for column, count in Counter(columns).items():
-        if column == _TRACK or (column and count > 1):
-            cause = "needs a name" if column == _TRACK else "appears twice"
-            raise line_error(path, header_line, f"the column {quoted(column)} {cause}")
-    width = max(index for index, cell in enumerate(header) if cell) + 1
-    rows = {}
-    for number, cells in table:
-        if not any(cells) or cells == header or (cells[0].startswith("#") and not any(cells[1:])):
-            continue
-        if any(cells[width:]):
-            cause = f"more cells than the header; quote any text that holds {delimiter!r}"
-            raise line_error(path, number, cause)
-        named = {column: cell for column, cell in zip(columns, cells, strict=False) if column}
-        rows[number] = {"audio": "", "text": ""} | named
-    return rows
-
-
-def _find_header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
-    filled = (index for index, (_, line) in enumerate(lines) if line.strip())
-    for index, _ in zip(filled, range(_HEADER_WITHIN_LINES), strict=False):
-        for delimiter in DELIMITERS:
-            cells = lines[index][1].replace('"', "").split(delimiter)
-            if {"audio", "text"} <= set(map(column_key, cells)):
-                return index, delimiter
-    first = next((line for _, line in lines if line.strip()), "")
-    raise InputError(
-        f"{path}: a manifest needs a header with the columns audio and text, "
-        + (f"but this file begins {quoted(first)}" if first else "but this file is empty")
-    )
+    return utterances
 
 
 def _column(cell: str) -> str:
@@ -110,7 +80,7 @@ def _column(cell: str) -> str:
     return column_key(cell) if column_key(cell) in _COLUMNS else ""
 
 
-def _files(path: Path, rows: dict[int, Row]) -> dict[int, dict[str, Path]]:
+def _files(path: Path, rows: dict[int, Row], keep_missing: bool) -> dict[int, dict[str, Path]]:
     files: dict[int, dict[str, Path]] = {number: {} for number in rows}
     missing = []
     for number, row in rows.items():
@@ -120,6 +90,8 @@ def _files(path: Path, rows: dict[int, Row]) -> dict[int, dict[str, Path]]:
             if cell and (column in ("audio", "labels") or column.startswith(_TRACK)):
                 if found := find_file(cell, [path.parent]):
                     files[number][column] = found
+                elif keep_missing and column != "labels":
+                    files[number][column] = path.parent / cell
                 else:
                     missing.append(f"{quoted(cell)} (line {number})")
     if missing:
@@ -149,11 +121,11 @@ def _segment(path: Path, number: int, row: Row, audio: Path) -> AudioFile:
     return AudioFile(audio, start, end)
 
 
-def _one_spelling(path: Path, names: Iterable[str]) -> dict[str, str]:
+def _one_spelling(path: Path, names: Iterable[str], key: Callable[[str], str]) -> dict[str, str]:
     """Map `Yes` and `yes` to the commoner, so that they are not two words or two speakers."""
     commonest: dict[str, str] = {}
     spelling = {
-        name: commonest.setdefault(word_key(name), name) for name, _ in Counter(names).most_common()
+        name: commonest.setdefault(key(name), name) for name, _ in Counter(names).most_common()
     }
     if changed := [f"{name!r} as {other!r}" for name, other in spelling.items() if name != other]:
         warnings.warn(f"{path}: read {first_few(changed)}", DataWarning, stacklevel=2)
@@ -163,11 +135,9 @@ def _one_spelling(path: Path, names: Iterable[str]) -> dict[str, str]:
 def _phones(labels: Path, audio: Path) -> tuple[Label, ...]:
     if ".phn" not in map(str.lower, labels.suffixes):
         return read_labels(labels)
-    import soundfile
-
     try:
-        sample_rate = soundfile.info(audio).samplerate
-    except (soundfile.SoundFileError, TypeError) as error:
+        sample_rate = native_rate(AudioFile(audio))
+    except InputError as error:
         raise InputError(
             f"{audio}: its sample rate, which {labels} needs, cannot be read"
         ) from error

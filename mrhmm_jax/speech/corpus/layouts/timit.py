@@ -1,0 +1,67 @@
+"""TIMIT: `TRAIN/DR1/SPEAKER/SA1.WAV` beside `.TXT`, `.WRD` and `.PHN`, in either case.
+
+Every line of those files begins with its first and last sample.
+"""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.corpus import Utterance
+from mrhmm_jax.speech.corpus.labels import MAX_LABEL_BYTES, read_labels
+from mrhmm_jax.speech.corpus.layouts.tree import Tree, read_each
+from mrhmm_jax.speech.corpus.prose import prose_words
+from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines
+from mrhmm_jax.speech.frontend.audio import native_rate
+from mrhmm_jax.speech.frontend.sources import AudioFile
+
+_SUFFIXES = ".txt", ".wrd", ".phn"
+_LINE = re.compile(r"\s*\d+\s+\d+\s+(.*)")
+_DIALECT_REGION = re.compile(r"dr[1-8]", re.IGNORECASE)
+_USUAL_RATE = 16000
+
+
+def is_timit(tree: Tree) -> bool:
+    transcribed = _transcribed(tree)
+    typical = sum(
+        texts.keys() != {".txt"} or bool(_DIALECT_REGION.fullmatch(file.parent.parent.name))
+        for file, texts in transcribed.items()
+    )
+    return 2 * typical > len(transcribed)
+
+
+def read_timit(tree: Tree) -> list[Utterance]:
+    transcribed = _transcribed(tree)
+
+    def read(file: Path) -> list[Utterance]:
+        texts, audio, speaker = transcribed[file], AudioFile(file), file.parent.name
+        words, phones = _words(texts.get(".txt") or texts[".wrd"]), None
+        if ".phn" in texts:
+            rate = _USUAL_RATE
+            with suppress(InputError):  # It is reported when its features are measured.
+                rate = native_rate(audio)
+            phones = read_labels(texts[".phn"], sample_rate=rate)
+        id = f"{speaker}_{file.name.partition('.')[0]}"
+        return [Utterance(id, audio, words, speaker, tree.split_of(file), phones)] * bool(words)
+
+    return read_each(tree, transcribed, read)
+
+
+def _transcribed(tree: Tree) -> dict[Path, dict[str, Path]]:
+    return {
+        file: texts
+        for file, texts in tree.companions(_SUFFIXES).items()
+        if texts.keys() != {".phn"}
+    }
+
+
+def _words(path: Path) -> tuple[str, ...]:
+    words: list[str] = []
+    for number, line in read_lines(path, max_bytes=MAX_LABEL_BYTES):
+        if timed := _LINE.fullmatch(line):
+            words += prose_words(timed[1])
+        elif line.strip():
+            cause = f"expected a first and a last sample and then words, not {quoted(line)}"
+            raise line_error(path, number, cause)
+    return tuple(words)
