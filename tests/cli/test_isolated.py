@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
+from scipy.stats import binomtest
 
 import mrhmm_jax as mr
 from mrhmm_jax.cli.main import main
+from mrhmm_jax.speech.study.tables import percent
 from tests.speech.study import tiny
 
 CORPUS = tiny.corpus()
@@ -37,7 +39,11 @@ def test_compare_prints_and_writes_the_same_counts(mrhmm, folder):
     assert {"seed", "versions", "settings"} <= results.keys()
     for row, line in zip(results["rows"], run.out.splitlines()[2:], strict=True):
         assert line.split()[:2] == [row["family"], f"{row['errors']}/27"]
-        assert row["interval"][0] <= row["errors"] / 27 <= row["interval"][1]
+        # It is at least as wide as Wilson's, and is Wilson's when no speaker has an error.
+        wilson = binomtest(row["errors"], 27).proportion_ci(method="wilson")
+        assert row["interval"][0] <= wilson.low + 1e-9 and row["interval"][1] >= wilson.high - 1e-9
+        assert row["errors"] or row["interval"] == pytest.approx(list(wilson))
+        assert all(percent(bound) in line for bound in row["interval"])
         assert (row["p_value"] is None) == (row["family"] == "hmm")
 
 

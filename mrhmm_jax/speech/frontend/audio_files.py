@@ -28,6 +28,7 @@ _SPHERE_COUNT = re.compile(rb"sample_count -i (\d{1,18})")
 _SIGNATURES = (b"RIFF", b"riff", b"RF64", b"fLaC", b"NIST_1A", b"FORM", b"OggS", b".snd", b"ID3")
 # Programs that write to a pipe cannot know the length, and put about 2**31 or 2**32 bytes.
 _UNKNOWN_LENGTHS = (range(0x7F000000, 0x80000100), range(0xFFFFFF00, 0x100000000))
+_LONGEST_OGG_PAGE = 255 * 4096  # In samples.
 _UNKNOWN_FRAMES = 2**63 - 1
 
 
@@ -56,8 +57,15 @@ class Sound(NamedTuple):
     def _read(
         self, decoder: soundfile.SoundFile, first: int, count: int
     ) -> Iterator[Float[np.ndarray, "block channels"]]:
-        if first:
-            decoder.seek(first)
+        # libsndfile lands in the wrong place in a Vorbis stream's last page, so it is read up to.
+        is_vorbis = decoder.subtype == "VORBIS"
+        if (
+            landing := max(min(first, decoder.frames - _LONGEST_OGG_PAGE), 0)
+            if is_vorbis
+            else first
+        ):
+            decoder.seek(landing)
+        decoder.read(first - landing, dtype="int16")
         step = BLOCK_VALUES // decoder.channels
         for done in range(0, count, step):
             wanted = min(step, count - done)

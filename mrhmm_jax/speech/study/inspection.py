@@ -122,8 +122,8 @@ def _lengths(corpus: Corpus, frames: dict[Utterance, int], setup: Setup) -> Iter
         (words,) = inventory.lexicon.respell([[w for w in utterance.words if w not in missing]])
         if count < (needed := sum(map(shortest, words))):
             yield Finding(
-                f"{utterance.name}: too short for its transcript: {count} frames, where its "
-                f"{counted(len(utterance.words), 'word')} need {needed}"
+                f"{utterance.name}: too short for its transcript: {count} frames, "
+                f"and the words need {needed}"
             )
         elif utterance in training and (cause := too_long_to_train_on(inventory, words, count)):
             yield Finding(f"{utterance.name}: {cause}; `mrhmm align` takes it as it is")

@@ -9,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
+from mrhmm_jax.cli.console import Console
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus import download
 from mrhmm_jax.speech.corpus.download import Archive, fetch
@@ -29,7 +30,7 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests += 1
-        self.send_response(self.server.status)
+        self.send_response(next(self.server.first_statuses, self.server.status))
         self.send_header("Content-Length", len(self.server.body) + self.server.withheld)
         self.end_headers()
         self.wfile.write(self.server.body)
@@ -41,11 +42,13 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.setenv("MRHMM_CACHE", str(tmp_path))
+    monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     for name in ("MRHMM_DATA", "MRHMM_OFFLINE"):
         monkeypatch.delenv(name, raising=False)
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.body, server.status, server.withheld, server.requests = zipped(FILES), 200, 0, 0
+        server.first_statuses = iter(())
         url = f"http://127.0.0.1:{server.server_port}/toy.zip"
         server.archive = Archive("toy", url, ("wav/*.wav",), DIGEST, max_bytes=10_000)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -91,6 +94,25 @@ def test_a_bad_download_is_refused_leaves_nothing_and_can_be_retried(tmp_path, s
     assert list(tmp_path.rglob("*")) == [tmp_path / "corpora"]
     server.body, server.status, server.withheld = zipped(FILES), 200, 0
     assert (fetch(server.archive) / "wav/a.wav").read_bytes() == SOUND
+
+
+@pytest.mark.parametrize(
+    ("changes", "requests"), [({"status": 503}, 3), ({"withheld": 99}, 3), ({"status": 404}, 1)]
+)
+def test_only_a_fault_that_may_pass_is_tried_again(server, changes, requests):
+    vars(server).update(changes)
+    with pytest.raises(InputError, match="cannot be fetched"):
+        fetch(server.archive)
+    assert server.requests == requests
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_download_outlasts_a_busy_server_and_keeps_to_quiet(server, capfd, quiet):
+    server.first_statuses = iter([503, 429])
+    with Console(quiet).showing_log():
+        assert (fetch(server.archive) / "wav/a.wav").read_bytes() == SOUND
+    out, err = capfd.readouterr()
+    assert (out, len(err.splitlines())) == ("", 0 if quiet else 3)
 
 
 def test_too_many_files_are_refused(server, monkeypatch):

@@ -55,3 +55,49 @@ def test_missing_words_are_all_listed_at_once():
 def test_an_entry_without_phones_is_refused():
     with pytest.raises(InputError, match="'a' lacks"):
         Lexicon({"a": [[]]})
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "one [ONE] 0.8 w ah n",
+        "one [] 1 w ah n",
+        "one [ONE]\tw ah n",
+        "one\t1\t0.14\t-0.12\t1\tw ah n",
+        "one 1 0.14 -0.12 1 w ah n",
+        "one    0.16\t  0.08\t  2.17\t  1.13\t  w ah n",
+        "one\t1\tw ah n",
+        "one~n  /w ah1 n/",
+    ],
+)
+def test_only_the_phones_are_phones(write, line):
+    lexicon = read_lexicon(write("a", f"{line}\n[noise] [noise]\n"))
+    assert lexicon.pronunciations == {"one": (("w", "ah", "n"),), "[noise]": (("[noise]",),)}
+
+
+def test_a_word_ends_at_the_tab_and_the_longest_entry_matches(write):
+    lexicon = read_lexicon(write("a", "new york\tn uw y k\nnew\tn uw\n"))
+    assert lexicon.phones == ("k", "n", "uw", "y")
+    assert lexicon.respell([["new", "New", "York"]]) == [("new", "new york")]
+    slip = read_lexicon(write("a", "a b c\nd c b\ne b\tc\n"))
+    assert slip.pronunciations["e"] == (("b", "c"),)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("A AH0\nA(2) EY1", "A(2)"),
+        ("A AH0\nA(1) EY1", "A(1)"),
+        ("A AH0\nA(2) AH1\nA(3) EY1", "A(3)"),
+        ("A AH0\nA EY1", "A(2)"),
+    ],
+)
+def test_a_transcript_can_name_a_variant(write, content, name):
+    lexicon = read_lexicon(write("a", content))
+    assert lexicon.entry(lexicon.spelling(name.lower())) == ("A", (("EY",),))
+    assert lexicon.missing([[name, "A(4)", "A(0)"]]) == ["A(0)", "A(4)"]
+
+
+def test_punctuation_is_looked_past_only_when_the_word_is_not_listed():
+    lexicon = Lexicon({"mr.": "m", "no": "n", "'em": "m", "em": "e m"})
+    assert lexicon.respell([["Mr", '"no,', "'em"]]) == [("mr.", "no", "'em")]

@@ -4,6 +4,7 @@ import pytest
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Label, Utterance
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.load import load_corpus
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
@@ -108,3 +109,9 @@ def test_the_digest_covers_sound_and_words_but_not_order_or_names(tmp_path, writ
     first = digest("a.wav,x\nother.wav,y")
     assert first == digest("other.wav,y\ncopy.wav,x")
     assert first not in (digest("a.wav,y\nother.wav,x"), digest("a.wav,x\nb.wav,y"))
+
+
+def test_words_that_the_lexicon_lists_apart_stay_apart(write):
+    path = write("list.csv", "audio,text\na.wav,US us us\n")
+    corpus = load_corpus(path, lexicon=Lexicon({"US": "y uw eh s", "us": "ah s"}))
+    assert corpus.utterances[0].words == ("US", "us", "us")

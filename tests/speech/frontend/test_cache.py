@@ -1,8 +1,10 @@
+import os
+
 import numpy as np
 import pytest
 import soundfile
 
-from mrhmm_jax.errors import DataWarning
+from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.frontend.measurements import Meter
 
 
@@ -54,3 +56,22 @@ def test_a_cache_that_is_off_or_cannot_be_written_stops_nothing(word, features, 
     feature_cache.parent.touch()
     with pytest.warns(DataWarning, match="not being cached"):
         np.testing.assert_equal(features(word, cache=True).tracks, expected)
+
+
+def test_the_cache_keeps_to_its_size_and_evicts_what_was_used_longest_ago(
+    word, features, feature_cache, measured, monkeypatch
+):
+    features(word, cache=True)
+    [first] = feature_cache.iterdir()
+    size = first.stat().st_size
+    monkeypatch.setenv("MRHMM_FEATURE_CACHE_MB", str(4.5 * size / 1e6))
+    (feature_cache / "notes").touch()
+    for gain in range(2, 12):
+        os.utime(first, (0, 0))
+        features(word, cache=True)
+        features(word / gain, cache=True)
+        assert sum(entry.stat().st_size for entry in feature_cache.iterdir()) <= 4.5 * size
+    assert len(measured) == 11 and (feature_cache / "notes").exists()
+    monkeypatch.setenv("MRHMM_FEATURE_CACHE_MB", "2 GB")
+    with pytest.raises(InputError, match="MRHMM_FEATURE_CACHE_MB must be a number"):
+        features(word, cache=True)
