@@ -9,7 +9,11 @@ from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_w
 MAX_LEXICON_BYTES = 128 * 2**20
 
 _COMMENT_LINE = re.compile(r";;|##|//|[#;]$")
-_WEIGHT = re.compile(r"[-+]?(\d+[.,]\d*(e[-+]?\d+)?|\.\d+|\d+e-\d+)|-\d+", re.IGNORECASE)
+_WEIGHT = re.compile(
+    r"[-+\u2212]?(\d+[.,]\d*(e[-+]?\d+)?|\.\d+|\d+e[-+]\d+)|[-\u2212]\d+", re.IGNORECASE
+)
+_DECIMAL = re.compile(r"\W*\d+\.\d+\W*")
+_SAVED_AS_CSV = re.compile(r'.+[,;].|".+"$')
 _OUTPUT_SYMBOL = re.compile(r"\[.*\]")
 _MONTREAL_COLUMNS = 4  # The probability, that of silence after, and two corrections.
 
@@ -28,11 +32,18 @@ class Entry(NamedTuple):
 def read_entries(path: str | os.PathLike[str]) -> list[tuple[str, Fields]]:
     """Each line's word, with any variant mark, and its phones."""
     entries = _words_up_to_tabs(_without_comments(path))
+    if len(entries) < 2 * sum(bool(_SAVED_AS_CSV.match(each.word)) for each in entries):
+        cause = "looks like a row of CSV; save the file unquoted, with a tab after each word"
+        first = next(each for each in entries if _SAVED_AS_CSV.match(each.word))
+        raise line_error(path, first.line, f"{quoted(first.word)} {cause}")
     weighted = all(len(each.fields) > 1 and _is_probability(each.fields[0]) for each in entries)
     found = []
     for entry in entries:
         if not (phones := _phones(entry, weighted)):
             raise line_error(path, entry.line, f"{quoted(entry.word)} has no phones after it")
+        if len(entry.columns) > 2 and any(map(_DECIMAL.fullmatch, phones)):
+            cause = f"expected numbers and then phones, not {quoted(' '.join(entry.fields))}"
+            raise line_error(path, entry.line, cause)
         if phones[0][0] == phones[-1][-1] == "/" and (inner := " ".join(phones)[1:-1].split()):
             # TIMIT's dictionary, which also marks a homograph's part of speech as in `live~v`.
             found.append((entry.word.partition("~")[0] or entry.word, tuple(inner)))

@@ -1,7 +1,6 @@
 """The words of a transcript that is written as prose, with punctuation."""
 
 import re
-import unicodedata
 
 from mrhmm_jax.speech.corpus.text import split_words
 
@@ -22,9 +21,10 @@ def prose_words(text: str) -> tuple[str, ...]:
 
 
 def without_punctuation(word: str) -> str:
-    """For a last look in a lexicon: even apostrophes and brackets go from both ends."""
-    marks = "".join(each for each in word if unicodedata.category(each)[0] == "P")
-    return word.strip(marks)
+    """For a last look in a lexicon. Paired brackets stay, since (laughs) is not the word."""
+    marks = _OPENING + _CLOSING + _SINGLE_QUOTES
+    word = word.strip(marks)
+    return word.strip(marks + "()") if ("(" in word) != (")" in word) else word
 
 
 def _unquoted(word: str) -> str:

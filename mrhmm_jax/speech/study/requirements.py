@@ -63,15 +63,19 @@ def _clash_of_parts(recipe: Recipe) -> str | None:
     for step in steps:
         if (step in _MODELLING or step == "network") and (shared := tracks[step] & modelled):
             return f"{step} cannot use {', '.join(sorted(shared))}, which an earlier part models"
-        modelled |= tracks[step] if step in _MODELLING else set()
-    for regression in set(steps) & set(_REGRESSIONS):
-        degree = recipe.degree or (3 if regression == "rate-reg" else 1)
-        if "aux-separate" in steps and tracks["aux-separate"] & tracks[regression]:
-            return f"aux-separate needs tracks on which {regression} does not regress"
-        for step in set(steps) & {"aux-joint", "aux-independent"}:
-            if degree > 1 or not tracks[step] <= tracks[regression]:
-                return f"{step} needs {regression} to be of degree 1 and on the same --aux tracks"
-    if tracks.get("warped") and (others := set(steps) & {"semi-tied", "adapted", "rate-reg"}):
+        modelled |= tracks[step] if step in _AUXILIARY else set()
+    if "mr" in steps and tracks["mr"] & tracks.get("aux-separate", set()):
+        return "aux-separate needs tracks on which mr does not regress"
+    for step in set(steps) & {"aux-joint", "aux-independent"}:
+        if "rate-reg" in steps:
+            return f"{step} and rate-reg would both regress; choose one"
+        if "mr" in steps and ((recipe.degree or 1) > 1 or not tracks[step] <= tracks["mr"]):
+            return f"{step} needs mr to be of degree 1 and on the same --aux tracks"
+        if "variance" in steps and recipe.hide:
+            return f"--hide cannot take the tracks of {step} out of variances that regress"
+    if tracks.get("warped") and (
+        others := set(steps) & {"semi-tied", "adapted", "rate-reg", "appended"}
+    ):
         return f"{min(others)} goes with warped only under --jacobian exact"
     return None
 

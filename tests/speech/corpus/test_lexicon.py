@@ -33,7 +33,13 @@ def test_words_that_look_like_something_else_are_words(write):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"), [(";;; nothing", "no pronunciations"), ("a AH\nb", "line 2: 'b' has no")]
+    ("content", "cause"),
+    [
+        (";;; nothing", "no pronunciations"),
+        ("a AH\nb", "line 2: 'b' has no"),
+        ("one,w ah n", "line 1: 'one,w' looks like a row of CSV"),
+        ("one\tNaN\t0.14\t1\t1\tw ah n", "line 1: expected numbers and then phones"),
+    ],
 )
 def test_a_fault_is_named(write, content, cause):
     with pytest.raises(InputError, match=f"lexicon.*{cause}"):
@@ -67,6 +73,7 @@ def test_an_entry_without_phones_is_refused():
         "one 1 0.14 -0.12 1 w ah n",
         "one    0.16\t  0.08\t  2.17\t  1.13\t  w ah n",
         "one\t1\tw ah n",
+        "one\t1E+00\t0.14\t\u22120.12\t1\tw ah n",
         "one~n  /w ah1 n/",
     ],
 )
@@ -101,3 +108,4 @@ def test_a_transcript_can_name_a_variant(write, content, name):
 def test_punctuation_is_looked_past_only_when_the_word_is_not_listed():
     lexicon = Lexicon({"mr.": "m", "no": "n", "'em": "m", "em": "e m"})
     assert lexicon.respell([["Mr", '"no,', "'em"]]) == [("mr.", "no", "'em")]
+    assert lexicon.missing([["(no", "no).", "(no)", "[no]", "no-"]]) == ["(no)", "[no]", "no-"]

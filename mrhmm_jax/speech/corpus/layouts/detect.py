@@ -186,4 +186,5 @@ def _file_layout(path: Path) -> str:
 
 def _unknown_file_layout(path: Path) -> str:
     """The reader that can best say what is wrong with it."""
-    return "nemo" if re.match(r'[\s\[]*\{\s*"', "".join(first_lines(path))) else "manifest"
+    is_json = ".json" in path.name.lower() or re.match(r'[\s\[]*\{\s*"', "".join(first_lines(path)))
+    return "nemo" if is_json else "manifest"

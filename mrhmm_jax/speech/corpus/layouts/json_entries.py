@@ -1,6 +1,7 @@
 """The objects of a JSON Lines file or of a JSON list, with errors that name the line."""
 
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_w
 
 # Numbers stay as written, so a speaker 19 or a transcript 1.50 is text like any other.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 _BETWEEN_OBJECTS = " \t\n[],"
 
 
@@ -32,8 +34,8 @@ class Entry:
             return ""
         if not isinstance(value, str) or (required and not value):
             raise self.error(f"needs text for {name!r}")
-        if not value.isascii() and any("\ud800" <= each <= "\udfff" for each in value):
-            raise self.error(f"{name!r} holds half of a surrogate pair")
+        if found := _NOT_TEXT.search(value):
+            raise self.error(f"{name!r} holds {found[0]!r}, which is not text")
         return value
 
     def name(self, *names: str, required: bool = False) -> str:

@@ -12,12 +12,12 @@ from mrhmm_jax.speech.corpus.corpus import Utterance
 from mrhmm_jax.speech.corpus.labels import MAX_LABEL_BYTES, read_labels
 from mrhmm_jax.speech.corpus.layouts.tree import Tree, read_each
 from mrhmm_jax.speech.corpus.prose import prose_words
-from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines
+from mrhmm_jax.speech.corpus.text import read_lines
 from mrhmm_jax.speech.frontend.audio import native_rate
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
 _SUFFIXES = ".txt", ".wrd", ".phn"
-_LINE = re.compile(r"\s*\d+\s+\d+\s+(.*)")
+_SAMPLES = re.compile(r"^\s*\d+\s+\d+(?!\S)")
 _DIALECT_REGION = re.compile(r"dr[1-8]", re.IGNORECASE)
 _USUAL_RATE = 16000
 
@@ -57,11 +57,5 @@ def _transcribed(tree: Tree) -> dict[Path, dict[str, Path]]:
 
 
 def _words(path: Path) -> tuple[str, ...]:
-    words: list[str] = []
-    for number, line in read_lines(path, max_bytes=MAX_LABEL_BYTES):
-        if timed := _LINE.fullmatch(line):
-            words += prose_words(timed[1])
-        elif line.strip():
-            cause = f"expected a first and a last sample and then words, not {quoted(line)}"
-            raise line_error(path, number, cause)
-    return tuple(words)
+    lines = (line for _, line in read_lines(path, max_bytes=MAX_LABEL_BYTES))
+    return prose_words(" ".join(_SAMPLES.sub("", line) for line in lines))

@@ -156,7 +156,9 @@ def _walk(folder: Path, above: set[tuple[int, int]]) -> Iterator[Path]:
     for entry in entries:
         if entry.name.startswith(".") or entry.name == "__MACOSX":
             continue
-        if entry.is_dir():
+        if not entry.is_dir():
+            yield folder / entry.name
+        elif os.access(entry, os.R_OK | os.X_OK):
             yield from _walk(folder / entry.name, above | {identity})
         else:
-            yield folder / entry.name
+            warn_of_left_out(folder, [entry.name], "as a folder that cannot be read")
