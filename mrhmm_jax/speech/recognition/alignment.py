@@ -15,7 +15,7 @@ from mrhmm_jax.speech.corpus.corpus import Label
 from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
 
-MAX_CELLS = 200_000_000  # Frames times nodes: about five minutes of continuous speech.
+MAX_CELLS = 200_000_000  # Frames times nodes: about four minutes of continuous speech.
 _SURELY_SHORT = 3000
 _RATE_WINDOW = 20.0 - np.abs(np.arange(-20, 21))
 
