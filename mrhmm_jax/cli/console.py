@@ -1,15 +1,17 @@
 """Progress, warnings and errors, all on standard error."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from tqdm import tqdm
 
 _SECONDS_BETWEEN_LOG_LINES = 10
+_USUAL_COLUMNS, _USUAL_ROWS = 80, 24
 _COUNTING = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 
 
@@ -31,7 +33,8 @@ class Console:
             bar_format="{desc}",
             file=sys.stderr if in_terminal else _LogLines(),
             leave=False,
-            dynamic_ncols=in_terminal,
+            ncols=_columns() if in_terminal else None,
+            nrows=_USUAL_ROWS,
             ascii=None if in_terminal else True,
             miniters=1,
             mininterval=0.1 if in_terminal else _SECONDS_BETWEEN_LOG_LINES,
@@ -87,6 +90,14 @@ class Console:
         finally:
             logger.removeHandler(handler)
             self.clear()
+
+
+def _columns() -> int:
+    """A container's terminal may give its size as zero, where tqdm would draw nothing."""
+    columns = 0
+    with suppress(OSError):
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns
+    return (columns or _USUAL_COLUMNS) - 1
 
 
 class _LogLines:

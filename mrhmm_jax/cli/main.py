@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mrhmm_jax.cli.console import Console
 from mrhmm_jax.cli.parser import build_parser
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.files import cache_folder
@@ -45,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    from mrhmm_jax.cli.console import Console  # --help need not wait for tqdm.
+
     console = Console(options.quiet)
     try:
         cache_compilations()

@@ -33,7 +33,6 @@ def test_a_log_gets_whole_lines(capsys, monkeypatch):
 
 def test_a_terminal_keeps_only_notes_and_warnings(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setenv("COLUMNS", "80")
     work(Console(quiet=False))
     written = sys.stderr.getvalue()
     assert "features" in written and "training" in written

@@ -13,7 +13,6 @@ from scipy.stats import binomtest
 
 import mrhmm_jax as mr
 from mrhmm_jax.cli.main import main
-from mrhmm_jax.speech.study.tables import percent
 from tests.speech.study import tiny
 
 CORPUS = tiny.corpus()
@@ -43,7 +42,7 @@ def test_compare_prints_and_writes_the_same_counts(mrhmm, folder):
         wilson = binomtest(row["errors"], 27).proportion_ci(method="wilson")
         assert row["interval"][0] <= wilson.low + 1e-9 and row["interval"][1] >= wilson.high - 1e-9
         assert row["errors"] or row["interval"] == pytest.approx(list(wilson))
-        assert all(percent(bound) in line for bound in row["interval"])
+        assert all(f"{100 * bound:.1f}" in line for bound in row["interval"])
         assert (row["p_value"] is None) == (row["family"] == "hmm")
 
 

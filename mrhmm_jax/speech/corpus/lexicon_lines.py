@@ -13,7 +13,7 @@ _WEIGHT = re.compile(
     r"[-+\u2212]?(\d+[.,]\d*(e[-+]?\d+)?|\.\d+|\d+e[-+]\d+)|[-\u2212]\d+", re.IGNORECASE
 )
 _DECIMAL = re.compile(r"\W*\d+\.\d+\W*")
-_SAVED_AS_CSV = re.compile(r'.+[,;].|".+"$')
+_IN_CSV_CELLS, _QUOTED = re.compile(r".+[,;]."), re.compile(r'".+"')
 _OUTPUT_SYMBOL = re.compile(r"\[.*\]")
 _MONTREAL_COLUMNS = 4  # The probability, that of silence after, and two corrections.
 
@@ -32,10 +32,9 @@ class Entry(NamedTuple):
 def read_entries(path: str | os.PathLike[str]) -> list[tuple[str, Fields]]:
     """Each line's word, with any variant mark, and its phones."""
     entries = _words_up_to_tabs(_without_comments(path))
-    if len(entries) < 2 * sum(bool(_SAVED_AS_CSV.match(each.word)) for each in entries):
+    if len(entries) < 2 * len(rows := list(filter(_is_csv, entries))):
         cause = "looks like a row of CSV; save the file unquoted, with a tab after each word"
-        first = next(each for each in entries if _SAVED_AS_CSV.match(each.word))
-        raise line_error(path, first.line, f"{quoted(first.word)} {cause}")
+        raise line_error(path, rows[0].line, f"{quoted(rows[0].word)} {cause}")
     weighted = all(len(each.fields) > 1 and _is_probability(each.fields[0]) for each in entries)
     found = []
     for entry in entries:
@@ -51,6 +50,12 @@ def read_entries(path: str | os.PathLike[str]) -> list[tuple[str, Fields]]:
         # HTK needs a backslash before a word's leading quotation mark.
         found.append((entry.word[entry.word[:2] in ("\\'", '\\"') :], phones))
     return found
+
+
+def _is_csv(entry: Entry) -> bool:
+    return bool(
+        _QUOTED.fullmatch(entry.word) or (not entry.columns and _IN_CSV_CELLS.match(entry.word))
+    )
 
 
 def _without_comments(path: str | os.PathLike[str]) -> list[Entry]:

@@ -74,7 +74,7 @@ def load_corpus(
         parts, utterances = _detected_and_read(tree, path, layout, readers)
     except OSError as error:
         raise unreadable(Path(error.filename or path), error) from error
-    return Corpus(str(path), tuple(utterances), lexicon, kind=_kind(path, parts))
+    return Corpus(str(path), tuple(utterances), lexicon, kind=_kind(path, parts, utterances))
 
 
 def _readers(tree: Tree, lexicon: Lexicon | None, keep_missing: bool) -> Readers:
@@ -129,6 +129,9 @@ def _within(part: Part, utterance: Utterance) -> Utterance:
     return replace(utterance, id=id, speaker=speaker, recording=None)
 
 
-def _kind(path: Path, parts: list[Part]) -> str:
+def _kind(path: Path, parts: list[Part], utterances: list[Utterance]) -> str:
+    """With the files that were read, or the words if folders' names were all there was."""
     inner = [part.path.relative_to(path).as_posix() for part in parts if path in part.path.parents]
+    if parts[0].layout == "word-folders":
+        inner = list(dict.fromkeys(" ".join(each.words) for each in utterances))
     return LAYOUTS[parts[0].layout] + f" ({first_few(inner)})" * bool(inner)

@@ -157,7 +157,7 @@ def test_folders_are_words_only_if_no_transcript_says_otherwise(tmp_path, write,
     note = write("yes/take1.txt", "too noisy")
     with pytest.raises(InputError, match=r"only 1 of 3 recordings.*--layout"):
         load_corpus(tmp_path)
-    assert len(load_corpus(tmp_path, layout="word-folders").utterances) == 3
+    assert load_corpus(tmp_path, layout="word-folders").kind == "a folder for each word (no, yes)"
     note.unlink()
     write("prompts", "take1|good morning\ntake2|good night\ntake3|so long\n")
     with pytest.raises(InputError, match=r"prompts: seems to give the recordings' words"):
