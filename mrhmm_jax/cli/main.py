@@ -7,12 +7,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mrhmm_jax.cli.console import Console
 from mrhmm_jax.cli.parser import build_parser
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.files import cache_folder
 
-_MODULES = {"features": "features", "compare": "studies", "train": "studies", "sweep": "studies"}
+_MODULES = {
+    "check": "checking",
+    "features": "features",
+    "compare": "studies",
+    "train": "studies",
+    "sweep": "studies",
+}
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
@@ -39,11 +44,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    from mrhmm_jax.cli.console import Console  # --help need not wait for tqdm.
+
     console = Console(options.quiet)
     try:
         cache_compilations()
         module = importlib.import_module(f"mrhmm_jax.cli.{_MODULES.get(options.command, 'models')}")
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), console.showing_log():
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = console.warn
             status: int = getattr(module, options.command)(options, console)
