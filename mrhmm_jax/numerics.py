@@ -2,8 +2,6 @@
 
 import functools
 import math
-
-# Up to this many terms, a reduction is written out, so that XLA fuses it with its neighbours.
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
+# Up to this many terms, a reduction is written out, so that XLA fuses it with its neighbours.
 _UNROLL_LIMIT = 4
 
 UNVISITED = 1e-6  # A count of frames below which nothing is estimated.

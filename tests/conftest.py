@@ -1,3 +1,5 @@
+import gc
+import itertools
 import os
 import tempfile
 from pathlib import Path
@@ -13,6 +15,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+_TESTS_BEGUN = itertools.count()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -43,3 +46,14 @@ def real_corpus():
         return load_corpus(name)
 
     return load
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    """Each compiled kernel maps memory, and Linux allows a process 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if next(_TESTS_BEGUN) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()

@@ -33,7 +33,7 @@ from mrhmm_jax.gaussian.covariances import Diagonal
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.gaussian.wrappers import map_gaussians
-from mrhmm_jax.numerics import UNVISITED, einsum
+from mrhmm_jax.numerics import UNVISITED, leading_sum
 from mrhmm_jax.pytrees import as_float, recast, replace
 from mrhmm_jax.validation import check_data
 
@@ -44,7 +44,8 @@ LARGEST_CHANGE = 8.0
 def _log_stretches(
     slopes: Float[Array, "states dim columns"], aux: Float[Array, "columns frames"]
 ) -> Float[Array, "states 1 dim frames"]:
-    change = einsum("sda,af->sdf", slopes, aux)[:, None]
+    # As an einsum, this gets a change of layout that jaxlib 0.12 fuses into the sums wrongly.
+    change = leading_sum(slopes[:, None, ..., None] * aux, -2)
     return 0.5 * jnp.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE)
 
 

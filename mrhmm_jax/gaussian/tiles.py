@@ -6,7 +6,6 @@ leaves end with the frames. The function to apply must close over no traced arra
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,9 +21,7 @@ GROUP_STATES = 16
 _WIDE_TILES = 64
 
 _CACHE_ELEMENTS = 1 << 17
-_WHOLE_ELEMENTS = 1 << int(
-    os.environ.get("WE", 19)
-)  # Up to this, sharing the products between two uses beats tiling.
+_WHOLE_ELEMENTS = 1 << 19  # Up to this, sharing the products between two uses beats tiling.
 _ACCELERATOR_ELEMENTS = 1 << 26
 _SPARSE_WIDTH = 128  # Narrower work costs less to do in full than to pick from.
 _MIN_TILE = 64
