@@ -59,9 +59,9 @@ def refine(model: HMM, data: Sequences, recording: Recording, guide: Alignment) 
                 same = np.flatnonzero(old == new)
                 first, last = 0, len(old)
                 if offset and start % PIECE == offset:
-                    first = same[same < PIECE // 8].max()
+                    first = int(same[same < PIECE // 8].max())
                 if offset and stop % PIECE == offset and stop < len(nodes):
-                    last = same[same >= len(old) - PIECE // 8].min()
+                    last = int(same[same >= len(old) - PIECE // 8].min())
                 old[first:last] = new[first:last]
     return Alignment(guide.transcript, nodes)
 
