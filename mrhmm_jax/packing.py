@@ -28,7 +28,7 @@ def pack(model: HMM, data: Sequences) -> Batch:
 
     The batch stays in the user's units, so it serves any model of the same columns.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     with jax.ensure_compile_time_eval():
         batch = jax.device_put(Batch.of([each.chunk for each in data.packed(snug=True)]))
     return replace(batch, shape=(len(data), int(data.lengths.max())))

@@ -127,3 +127,24 @@ def normalised(log_weights: ArrayLike) -> np.ndarray:
     """Probabilities over the last axis, which add up to one in float64."""
     logs = np.asarray(log_weights, np.float64)
     return np.exp(logs - np.logaddexp.reduce(logs, -1, keepdims=True))
+
+
+def added(default: Any, *, static: bool = False, aid: bool = False) -> Any:
+    """Declare a field that a release lacked. Files and fingerprints omit it while it is unused.
+
+    An `aid`, such as a name, changes no score, so fingerprints omit it always.
+    """
+    return eqx.field(default=default, static=static, metadata={"added": True, "aid": aid})
+
+
+def fields_in_use(module: Any) -> dict[str, Any]:
+    values = {field: getattr(module, field.name) for field in dataclasses.fields(module)}
+    return {
+        field.name: value
+        for field, value in values.items()
+        if not (
+            field.metadata.get("added")
+            and isinstance(value, type(field.default))
+            and value == field.default
+        )
+    }

@@ -1,15 +1,22 @@
 """Whether a model can score some data. Kernels cannot raise, so this runs before them."""
 
+import dataclasses
+import warnings
+from typing import Any
+
 import jax
 import numpy as np
 
 from mrhmm_jax.core.checks import check_columns, check_is_model
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.core.parts import Needs
+from mrhmm_jax.data.headings import fitting, rearranged
+from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.data.units import Units
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import DataWarning, InputError
 
 MAX_DEGREE = 16  # Of a polynomial regression. Higher powers overflow float32.
+MAX_LAG = 10_000
 _FARTHEST = 1e12
 
 
@@ -20,10 +27,13 @@ def check_is_data(data: object) -> None:
         )
 
 
-def check_data(model: HMM, data: Sequences) -> None:
+def check_data(model: HMM, data: Sequences) -> Sequences:
+    """The data as the model must see them: columns in its order, and no gap that it cannot pass."""
     check_is_model(model)
     check_is_data(data)
     needs = model.needs()
+    data = by_name(data, "output", model.output_units)
+    data = by_name(data, "aux", model.aux_units) if needs.columns else data
     check_columns(model, dim := data.all_outputs.shape[1], data.all_aux.shape[1])
     if needs.complete_outputs and data.output_gaps.any():
         row = np.isnan(data.all_outputs).any(1).argmax()
@@ -31,6 +41,7 @@ def check_data(model: HMM, data: Sequences) -> None:
             f"{data.place(int(row))}: an output is NaN, and this model cannot have missing "
             f"outputs: {needs.complete_outputs}"
         )
+    data = _with_idle_gaps_filled(model, data, needs) if data.aux_gaps.any() else data
     for column in sorted(needs.complete_columns):
         if data.aux_gaps[column]:
             place = data.place(int(np.isnan(data.all_aux[:, column]).argmax()))
@@ -41,6 +52,48 @@ def check_data(model: HMM, data: Sequences) -> None:
     _check_states(model.states, data)
     _check_reach(data, "outputs", model.output_units, list(range(dim)))
     _check_reach(data, "aux", model.aux_units, sorted(needs.columns))
+    if data.graphs is not None and (model.stationary or model.topology.memory > 1):
+        raise InputError("a graph has its own start and durations, so it cannot have this model's")
+    model.check(data)
+    return data
+
+
+def by_name(data: Sequences, what: str, units: Units) -> Sequences:
+    field = "all_aux" if what == "aux" else "all_outputs"
+    table, wanted = getattr(data, field), units.headings
+    given = fitting(getattr(data, f"{what}_headings"), what, table.shape[1])
+    if not (given and wanted) or given == wanted:
+        return data
+    names = [[name for name, _ in headings] for headings in (given, wanted)]
+    if set(names[0]).isdisjoint(names[1]) and table.shape[1] == len(units):
+        message = "the data's {} columns {} are taken, in order, for the model's {}"
+        warnings.warn(message.format(what, *names), DataWarning, stacklevel=4)
+        return data
+
+    def matched() -> Sequences:
+        changes: Any = {field: rearranged(table, given, wanted, what), f"{what}_headings": wanted}
+        return dataclasses.replace(data, **changes)
+
+    return data.derived((what, wanted), matched)
+
+
+def _with_idle_gaps_filled(model: HMM, data: Sequences, needs: Needs) -> Sequences:
+    """A regressor is not needed where no output is seen, nor a covariate after the last frame."""
+    columns = needs.complete_columns - set(needs.modelled_columns)
+    if not (gaps := sorted(column for column in columns if data.aux_gaps[column])):
+        return data
+    by_outputs, by_arcs = model.emission.needs().columns, model.transitions.needs().columns
+
+    def filled() -> Sequences:
+        aux, seen = data.all_aux.copy(), ~np.isnan(data.all_outputs).all(1)
+        leads_on = positions(data.lengths) < np.repeat(data.lengths - 1, data.lengths)
+        leads_on |= model.stationary & (positions(data.lengths) == 0)
+        for column in gaps:
+            needed = (seen & (column in by_outputs)) | (leads_on & (column in by_arcs))
+            aux[np.isnan(aux[:, column]) & ~needed, column] = data.aux_moments[0][column]
+        return dataclasses.replace(data, all_aux=aux)
+
+    return data.derived((*gaps, by_outputs, by_arcs, model.stationary), filled)
 
 
 def _check_reach(data: Sequences, what: str, units: Units, columns: list[int]) -> None:
@@ -49,8 +102,7 @@ def _check_reach(data: Sequences, what: str, units: Units, columns: list[int]) -
         return
     is_aux = what == "aux"
     table = data.all_aux if is_aux else data.all_outputs
-    centre, spread = data.aux_moments if is_aux else data.output_moments
-    farthest = np.abs(centre - units.centre) + spread * np.sqrt(len(table))
+    farthest = np.abs((data.aux_range if is_aux else data.output_range) - units.centre).max(0)
     for column in np.flatnonzero(farthest > _FARTHEST * units.spread):
         beyond = np.abs(table[:, column] - units.centre[column]) > _FARTHEST * units.spread[column]
         for row in np.flatnonzero(beyond & (column in columns))[:1]:

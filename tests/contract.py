@@ -140,11 +140,16 @@ class Contract:
     skip_units = ""
     sampling_refusal = ""  # Words of the error, if sampling is refused though it is a density.
     tiny_lengths = (6, 5, 4)  # Of the sequences whose paths are enumerated.
+    real_outputs = slice(None)  # Those that may be any number.
+    unscored_frames = 0  # At the start of each sequence.
     iterations = 5
     tolerance = 2e-3  # Between the parameters of two routes to the same fit.
 
     def build(self, key, data):
         raise NotImplementedError
+
+    def enumerated(self, model, data):
+        return enumerate_model(model, data)
 
     @pytest.fixture(scope="class")
     @classmethod
@@ -228,7 +233,9 @@ class Contract:
         outputs, *rest = as_traced(data)
         gradient = np.asarray(pure(KEY, model, outputs, *rest).gradient, float)
         assert np.isfinite(gradient).all() and not gradient[np.isnan(outputs)].any()
-        chosen = np.random.default_rng(0).random(outputs.shape) < 0.5
+        chosen = np.zeros(outputs.shape, bool)
+        real = chosen[..., self.real_outputs]
+        real[:] = np.random.default_rng(0).random(real.shape) < 0.5
         step = (2**-7 * np.sign(gradient) * chosen).astype(np.float32)
         up, down = (pure(KEY, model, outputs + move, *rest).total for move in (step, -step))
         assert_allclose((up - down) / 2, (gradient * step).sum(), 0.01)
@@ -258,7 +265,7 @@ class Contract:
 
     def test_engine_equals_enumeration(self, model, data):
         data, count = cut_short(data, self.tiny_lengths), len(self.tiny_lengths)
-        expected = enumerate_model(model, data[:count])
+        expected = self.enumerated(model, data[:count])
         totals = [each.log_likelihood for each in expected]
         assert np.isfinite(totals).any(), "every tiny sequence is impossible; set `tiny_lengths`"
         assert_allclose(np.asarray(mr.log_likelihood(model, data))[:count], totals, 2e-5, 1e-3)
@@ -315,7 +322,8 @@ class Contract:
 
     def test_a_sequence_that_is_too_short_is_named_and_skipped(self, model, data):
         first, *_, last = np.where(np.eye(model.states), 0, -np.inf)
-        model = replace(model, log_initial=as_float(first), log_final=as_float(last))
+        ends = {"log_initial": as_float(first), "log_final": as_float(last)}
+        model = replace(model, **ends, stationary=False)
         data = cut_short(data, [1])
         totals = np.asarray(mr.log_likelihood(model, data))
         assert totals[0] == -np.inf and np.isfinite(totals[1:]).all(), totals
@@ -336,14 +344,14 @@ class Contract:
     def test_units_do_not_change_the_fit(self, fitted, data):
         if self.skip_units:
             pytest.skip(self.skip_units)
-        moved = dataclasses.replace(
-            data,
-            all_outputs=(data.all_outputs.astype(float) + 1e7) * 1e-12,
-            all_aux=(data.all_aux.astype(float) - 1e6) * 1e3,
-        )
+        outputs, aux = data.all_outputs.astype(float), (data.all_aux.astype(float) - 1e6) * 1e3
+        real = outputs[:, self.real_outputs]
+        real[:] = (real + 1e7) * 1e-12
+        moved = dataclasses.replace(data, all_outputs=outputs, all_aux=aux)
         result = quiet_fit(self.build(jax.random.key(0), moved), moved, self.iterations)
         drawn = data.all_aux[:, list(fitted.model.needs().modelled_columns)]
-        change = np.isfinite(data.all_outputs).sum() * np.log(1e-12)
+        scored = np.isfinite(real).sum() - self.unscored_frames * len(data) * real.shape[1]
+        change = scored * np.log(1e-12)
         change += np.isfinite(drawn).sum() * np.log(1e3)
         assert_allclose(
             result.log_likelihoods + change, fitted.log_likelihoods, atol=1e-3 * data.lengths.sum()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.families.durations import Durations
 from mrhmm_jax.inference.topologies import Banded, Dense
 
 _ROWS = 4096  # Parts are always shown this many frames, so a model compiles once.
@@ -97,7 +98,8 @@ def sequence_frames(model, outputs, aux):
 @eqx.filter_jit
 def _part_weights(model, frames):
     evidence = None if model.modes is None else model.modes.evidence(frames)
-    return model.emission.scores(frames), evidence, model.transitions.exits(frames)
+    arcs = model.transitions.base if isinstance(model.transitions, Durations) else model.transitions
+    return model.emission.scores(frames), evidence, arcs.exits(frames)
 
 
 def part_weights(model, frames):
@@ -111,7 +113,23 @@ def part_weights(model, frames):
         scores.append(emitted if evidence is None else emitted + evidence.T[:, None])
         exits.append(np.broadcast_to(leaving, (*leaving.shape[:2], modes, _ROWS)).T)
     scores, exits = (np.concatenate(each)[: len(frames)] for each in (scores, exits))
-    return scores, dense_arcs(model.transitions.topology, exits.astype(np.float64))
+    topology = getattr(model.transitions.topology, "base", model.transitions.topology)
+    return scores, dense_arcs(topology, exits.astype(np.float64))
+
+
+def log_start(model, first_arcs):
+    if not model.stationary:
+        return log_softmax(model.log_initial)
+    values, vectors = np.linalg.eig(np.exp(first_arcs).T)
+    share = vectors[:, values.real.argmax()].real
+    return np.log(share / share.sum())
+
+
+def of_paths(paths, weights, states):
+    """What follows from the log weight of every path."""
+    total = np.logaddexp.reduce(weights)
+    posteriors = np.einsum("p,pts->ts", np.exp(weights - total), np.eye(states)[paths])
+    return Enumeration(total, posteriors, None, paths[weights.argmax()], weights.max())
 
 
 def product_chain(model, data, member):
@@ -119,6 +137,7 @@ def product_chain(model, data, member):
     outputs, aux = data.outputs[member], data.aux[member]
     scores, arcs = part_weights(model, sequence_frames(model, outputs, aux))
     time, states, modes = scores.shape
+    start = log_start(model, arcs[0, 0])
     scores -= (~np.isnan(outputs) @ np.log(model.output_units.spread))[:, None, None]
     for column in model.needs().modelled_columns:
         scores[~np.isnan(aux[:, column])] -= np.log(model.aux_units.spread[column])
@@ -133,7 +152,7 @@ def product_chain(model, data, member):
     # The mode at a frame governs the step out of it: [time, state, mode, next state, next mode].
     arcs = arcs[:-1].swapaxes(1, 2)[..., None] + switches[:, None]
     return (
-        (log_softmax(model.log_initial)[:, None] + opening).ravel(),
+        (start[:, None] + opening).ravel(),
         arcs.reshape(time - 1, states * modes, states * modes),
         scores.reshape(time, -1),
         np.repeat(np.asarray(model.log_final, np.float64), modes),

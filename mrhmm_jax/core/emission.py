@@ -40,6 +40,10 @@ class Emission(Part):
         """The mean and variance of each frame's outputs, which make forecasts exact."""
         return None
 
+    def probabilities_below(self, frames: Frames) -> tuple[Moment, Moment] | None:
+        """Of a value below each output, and of one up to it, for `pseudo_residuals`."""
+        return None
+
     def map_gaussians(self, change: Callable[[Any], Any]) -> "Emission":
         """Apply `change` to each `GaussianMixture` within that describes the outputs."""
         raise InputError(f"{type(self).__name__} is not built on Gaussian mixtures")

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.hmm import HMM, Statistics
@@ -28,7 +28,7 @@ from mrhmm_jax.numerics import divide_or_zero
 from mrhmm_jax.pytrees import choose, replace
 
 _LONGEST_STEP = 1.0  # In standard units.
-_UNCHECKED_STEP = 0.05
+_FIRST_STEP = 0.05  # Before anything is known of the curvature.
 _SPARE_ATTEMPTS = 12  # While no step has been kept, and one could still gain more than rounding.
 _TILE_FRAMES = 32
 
@@ -93,7 +93,7 @@ def unchecked_step(model: HMM, statistics: Statistics, free: HMM) -> HMM:
     """One short step, for an M-step that has no data on which to check it."""
     gradient = with_prior(model, free, 0.0, statistics.gradient)[1]
     sizes = _first_sizes(gradient, statistics.occupancy)
-    return moved(model, free, _steps(sizes, gradient, _UNCHECKED_STEP))
+    return moved(model, free, _steps(sizes, gradient, _FIRST_STEP))
 
 
 def _by_row(reduce: Callable[..., Array], leaf: Array) -> Array:
@@ -109,7 +109,7 @@ def _first_sizes(parameters: HMM, occupancy: Float[Array, " states"]) -> HMM:
     return jax.tree.map(size, parameters)
 
 
-def _steps(sizes: HMM, gradient: HMM, longest: float) -> HMM:
+def _steps(sizes: HMM, gradient: HMM, longest: ArrayLike) -> HMM:
     def step(size: Array, slope: Array) -> Array:
         reach = size * _by_row(partial(jnp.max, initial=0), jnp.abs(slope))
         return slope * size * (longest / jnp.maximum(reach, longest))
@@ -129,7 +129,8 @@ def _begun(model: HMM, occupancy: Array, rules: StepRules) -> _Climb:
 
 @compiled
 def _proposed(state: _Climb, occupancy: Array, rules: StepRules) -> tuple[HMM, Any]:
-    steps, after = _steps(state.sizes, state.gradient, _LONGEST_STEP), None
+    longest = jnp.where(state.attempts > 1, _LONGEST_STEP, _FIRST_STEP)
+    steps, after = _steps(state.sizes, state.gradient, longest), None
     if rules.optimiser is not None:
         loss = jax.tree.map(lambda slope: -slope / occupancy.sum(), state.gradient)
         before, position = state.optimiser_state, visible(state.model, rules.free)

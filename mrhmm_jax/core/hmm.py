@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mrhmm_jax.core.emission import Emission, as_scores, by_mode
 from mrhmm_jax.core.modes import Modes
 from mrhmm_jax.core.parts import Part, setting
+from mrhmm_jax.core.stationary import as_arc_counts, log_stationary
 from mrhmm_jax.core.transitions import Transitions
 from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.frames import Frames
@@ -17,9 +18,10 @@ from mrhmm_jax.inference.lanes import Lanes
 from mrhmm_jax.inference.layouts import Route, Totals, log_totals
 from mrhmm_jax.inference.networks import Networks
 from mrhmm_jax.inference.semirings import Semiring
-from mrhmm_jax.inference.trellis import Weights
-from mrhmm_jax.numerics import leading_sum, log_normalise, log_proportions
-from mrhmm_jax.pytrees import count_finite, replace
+from mrhmm_jax.inference.topologies import Recent, Topology
+from mrhmm_jax.inference.trellis import Exits, Weights
+from mrhmm_jax.numerics import leading_sum, log_normalise, log_proportions, matmul
+from mrhmm_jax.pytrees import added, count_finite, replace
 
 
 class Statistics(NamedTuple):
@@ -33,6 +35,7 @@ class Statistics(NamedTuple):
     transitions: Any
     emission: Any
     modes: Any
+    observed: Float[Array, "states dim"]
     gradient: Any = None
 
 
@@ -46,10 +49,25 @@ class HMM(Part):
     output_units: Units = setting()
     aux_units: Units = setting()
     modes: Modes | None = None
+    stationary: bool = added(False, static=True)  # Whether that takes the place of `log_initial`.
 
     @property
     def states(self) -> int:
         return self.log_initial.shape[-1]
+
+    @property
+    def topology(self) -> Topology:
+        own, order = self.transitions.topology, self.emission.needs().earlier_states
+        return Recent(own, self.states, order) if order else own
+
+    def opening(self, exits: Exits) -> Float[Array, "states memory #frames"]:
+        """The log weights of a first frame's cells, given the arcs out of that frame."""
+        initial = log_normalise(self.log_initial)[:, None]
+        if self.stationary:
+            initial = log_stationary(exits[:, :, 0], self.transitions.successors())
+        if (memory := self.transitions.first_memory()) is None:
+            memory = jnp.log(jnp.eye(1, self.topology.memory, dtype=initial.dtype))
+        return initial[:, None] + memory[..., None]
 
     def frames(self, chunk: Chunk, optimistic: bool = False) -> Frames:
         """With `optimistic`, only the fast routes are compiled. Totals are NaN if those fail."""
@@ -69,10 +87,19 @@ class HMM(Part):
         scores, switches = by_mode(self.emission.scores(frames)), None
         if self.modes is not None:
             scores, switches = scores + self.modes.scores(frames)[None], self.modes.switches()
-        return Weights(self.confined(chunk, scores), self.transitions.exits(frames), switches)
+        exits = self.transitions.exits(frames)
+        if self.stationary and exits.shape[-1] > 1 and isinstance(chunk.layout, Lanes):
+            firsts = self.opening(exits[..., chunk.layout.first])
+            opening = jnp.zeros((*firsts.shape[:2], len(frames)), firsts.dtype)
+            # Empty slots name place 0 too, and only one of them may carry its gradient.
+            places = jnp.where(chunk.members >= 0, chunk.layout.first, len(frames))
+            opening = opening.at[..., places].set(firsts, mode="drop")
+        else:
+            opening = self.opening(exits)
+        return Weights(self.confined(chunk, scores, opening), exits, switches)
 
     def confined(
-        self, chunk: Chunk, scores: Float[Array, "states modes frames"]
+        self, chunk: Chunk, scores: Float[Array, "states modes frames"], opening: Array
     ) -> Float[Array, "states modes frames"]:
         """The scores, with the weights of starting and ending, and only the states allowed."""
         if chunk.known is not None:
@@ -83,21 +110,21 @@ class HMM(Part):
         if isinstance(chunk.layout, Networks):  # A graph has its own ends.
             return scores
         # Nothing normalises the final weights, so a gradient would raise them without end.
-        initial, final = log_normalise(self.log_initial), jax.lax.stop_gradient(self.log_final)
-        edges = jnp.where(chunk.position[None] == 0, initial[:, None], 0.0)
-        edges += jnp.where(chunk.is_last[None], final[:, None], 0.0)
-        return jnp.where(chunk.position[None, None] >= 0, scores + edges[:, None], 0.0)
+        final = jax.lax.stop_gradient(self.log_final)[:, None, None]
+        edges = jnp.where(chunk.position[None, None] == 0, opening, 0.0)
+        edges += jnp.where(chunk.is_last[None, None], final, 0.0)
+        return jnp.where(chunk.position[None, None] >= 0, scores + edges, 0.0)
 
     def totals(self, chunk: Chunk, frames: Frames, semiring: Semiring) -> Totals:
         """The log weight of the sequence in each slot, in standard units."""
-        route = Route(self.transitions.topology, semiring, frames.expandable)
+        route = Route(self.topology, semiring, frames.expandable)
         return self.vouched(frames, log_totals(self.weights(chunk, frames), chunk.layout, route))
 
     def counts(
         self, chunk: Chunk, frames: Frames, semiring: Semiring, weights: Weights | None = None
     ) -> tuple[Totals, Weights]:
         """The totals, and the expected use of each weight: the model's own, or those given."""
-        route = Route(self.transitions.topology, semiring, frames.expandable)
+        route = Route(self.topology, semiring, frames.expandable)
         weights = self.weights(chunk, frames) if weights is None else weights
         totals, counts = chunk.layout.counts(weights, route, chunk.importance)
         return self.vouched(frames, totals), counts
@@ -117,22 +144,36 @@ class HMM(Part):
         return -change
 
     def statistics(self, chunk: Chunk, frames: Frames, counts: Weights) -> Statistics:
-        posteriors, modes = leading_sum(counts.scores, 1), None
-        emitted = posteriors.T
+        posteriors, modes, exits = leading_sum(counts.scores, 1), None, counts.exits
+        emitted, occupancy = posteriors.T, posteriors.sum(1)
         if self.modes is not None:
             assert counts.switches is not None
             modes = self.modes.statistics(frames, counts.scores.sum(0), counts.switches)
-            if jax.eval_shape(lambda: self.emission.scores(frames)).ndim == 3:
-                emitted = as_scores(counts.scores)
-        occupancy = posteriors.sum(1)
+        if (
+            counts.scores.shape[1] > 1
+            and jax.eval_shape(lambda: self.emission.scores(frames)).ndim == 3
+        ):
+            emitted = as_scores(counts.scores)
         # A graph has its own initial weights, and says nothing about the model's.
-        initial = jnp.zeros_like(occupancy)
+        firsts = jnp.zeros_like(counts.scores[..., :1])
         if isinstance(chunk.layout, Lanes):
-            initial = (posteriors[:, chunk.layout.first] * chunk.importance[None]).sum(1)
-        arcs = self.transitions.statistics(frames, counts.exits)
-        return Statistics(
-            occupancy, initial, arcs, self.emission.statistics(frames, emitted), modes
+            firsts = counts.scores[..., chunk.layout.first] * chunk.importance[None, None]
+            if self.stationary:
+                places = chunk.layout.first * (exits.shape[-1] > 1)
+                given = (
+                    self.transitions.exits(frames)[:, :, 0, places],
+                    self.transitions.successors(),
+                )
+                exits = exits.at[:, :, 0, places].add(as_arc_counts(*given, firsts.sum(1)))
+        arcs = self.transitions.with_first_memory(
+            self.transitions.statistics(frames, exits), firsts.sum(-1)
         )
+        observed = jnp.broadcast_to(occupancy[:, None], (self.states, frames.outputs.shape[1]))
+        if frames.output_gaps:
+            observed = matmul(posteriors, (~jnp.isnan(frames.outputs)).astype(posteriors.dtype))
+        emission = self.emission.statistics(frames, emitted)
+        initial = firsts.sum((1, 2)) * (not self.stationary)
+        return Statistics(occupancy, initial, arcs, emission, modes, observed)
 
     def update(self, statistics: Statistics, frozen: Self) -> Self:
         modes = self.modes
@@ -151,7 +192,7 @@ class HMM(Part):
         return self.emission.notes(statistics.emission)
 
     def parameter_count(self) -> int:
-        initial = count_finite(self.log_initial) - 1
+        initial = 0 if self.stationary else count_finite(self.log_initial) - 1
         return initial + sum(child.parameter_count() for child in self.children())
 
     def redrawn(self, key: PRNGKeyArray) -> Self:

@@ -49,6 +49,7 @@ class Needs:
     turns: int = 1  # The E-steps in one iteration, if its parameters are updated in turn.
     # Output columns to be shown as given, not in standard units; True for all.
     given_outputs: frozenset[int] | bool = False
+    earlier_states: int = 0  # How many its scores depend on. See `topologies.Recent`.
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
@@ -60,6 +61,7 @@ class Needs:
             self.not_a_density or other.not_a_density,
             max(self.turns, other.turns),
             _either(self.given_outputs, other.given_outputs),
+            max(self.earlier_states, other.earlier_states),
         )
 
 
@@ -136,6 +138,15 @@ class Part(eqx.Module):
     def notes(self, statistics: Any) -> list[str]:
         """What the user should know about the last M-step, such as a floor that binds."""
         return []
+
+    def check(self, data: Any) -> None:
+        """Raise an `InputError` if these `Sequences` hold a value that it cannot score."""
+        for child in self.children():
+            child.check(data)
+
+    def remarks(self, data: Any) -> list[str]:
+        """What the user should know about how it treats these `Sequences`."""
+        return [remark for child in self.children() for remark in child.remarks(data)]
 
     def parameter_count(self) -> int:
         """The number of free parameters."""

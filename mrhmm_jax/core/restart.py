@@ -21,9 +21,9 @@ from mrhmm_jax.data.batch import Batch
 from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.inference.lanes import Lanes
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.inference.topologies import Dense
+from mrhmm_jax.inference.topologies import Dense, WithMemory
 from mrhmm_jax.inference.trellis import Weights
-from mrhmm_jax.numerics import divide_or_zero, leading_sum, shares
+from mrhmm_jax.numerics import divide_or_zero, leading_sum, log_normalise, shares
 from mrhmm_jax.pytrees import replace
 
 _POOL_PER_STATE = 32
@@ -89,8 +89,9 @@ def _guess(arguments: tuple[HMM, Array, Array], chunk: Chunk, _: None) -> Any:
     offsets = jnp.nan_to_num(_features(model, chunk)[None] - seeds[..., None])
     nearness = -leading_sum(offsets**2 * column_weights[None, :, None], 1)[:, None]
     weights = zeros_like_result(model.weights, chunk, frames)
-    is_free = isinstance(model.transitions.topology, Dense) and isinstance(chunk.layout, Lanes)
-    scores = model.confined(chunk, nearness * (_SHARPNESS if is_free else _IN_ORDER))
+    is_free = isinstance(model.topology, Dense | WithMemory) and isinstance(chunk.layout, Lanes)
+    opening = log_normalise(model.log_initial)[:, None, None]
+    scores = model.confined(chunk, nearness * (_SHARPNESS if is_free else _IN_ORDER), opening)
     if is_free:
         posteriors = shares(scores) * (chunk.position >= 0)[None, None]
     else:

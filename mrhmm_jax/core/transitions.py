@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from mrhmm_jax.core.parts import Part
 from mrhmm_jax.data.frames import Frames
@@ -36,6 +36,14 @@ class Transitions(Part):
         numbers = 1 + jnp.arange(exits.shape[1], dtype=exits.dtype)[None, :, None, None]
         arriving = jnp.broadcast_to(numbers, self.topology.arrivals(exits).shape)
         return self.topology.departures(arriving)[:, :, 0, 0].astype(int) - 1
+
+    def first_memory(self) -> Float[Array, "#states memory"] | None:
+        """For a topology with memory: the log weight of each cell of a sequence's first state."""
+        return None
+
+    def with_first_memory(self, statistics: Any, counts: Float[Array, "states memory"]) -> Any:
+        """The statistics, with the expected uses of `first_memory`."""
+        return statistics
 
     def statistics(self, frames: Frames, counts: Exits) -> Any:
         """All that `update` needs, from expected counts in the shape of `exits`."""

@@ -1,5 +1,6 @@
 """Turn the arrays that users have into `Sequences`, or say what is wrong with them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence, Set
 from typing import Any
@@ -7,11 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrhmm_jax.data.data_frames import aligned, headings_of, opened, read_columns
+from mrhmm_jax.data.headings import Headings
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 
 _LARGEST = 1e36
 _MOST_STATES = 2**31
+_ROUNDED_VALUES = 64
 
 
 def sequences(
@@ -28,13 +32,16 @@ def sequences(
         outputs: A list of `[time, dim]` (or `[time]`) arrays, lists or data frames; one such array
             alone; or a `[sequences, time, dim]` array. NaN marks a missing value. Without
             `lengths`, a list of lists of numbers is so many sequences of one column.
-        aux: Auxiliary tracks, in the same form and with the same lengths.
+        aux: Auxiliary tracks, in the same form and with the same lengths. A data frame's columns
+            of text are coded against their first level.
         lengths: Cuts one long array into sequences, as in hmmlearn; or gives the true lengths of
             the rows of a padded `[sequences, time, dim]` array.
         states: In the same form, either the known state of each frame (-1 where it is unknown) or
             a `[time, states]` mask of those allowed.
         names: What messages call the sequences.
     """
+    aux, states = aligned(aux, outputs, "aux"), aligned(states, outputs, "states")
+    aux, aux_headings = _with_levels(aux)
     parts = _pieces(outputs, "outputs", lengths)
     if isinstance(names, str):
         names = [names]
@@ -66,7 +73,9 @@ def sequences(
                 )
         return stacked
 
-    data = Sequences(values, values[:, :0] if aux is None else beside(aux, "aux"), sizes, labels)
+    tracks = values[:, :0] if aux is None else beside(aux, "aux")
+    headings: Any = {"output_headings": headings_of(_first(outputs)), "aux_headings": aux_headings}
+    data = Sequences(_snapped(values), _snapped(tracks), sizes, labels, **headings)
     _check_range(data, data.all_outputs, "outputs")
     _check_range(data, data.all_aux, "aux")
     return data if states is None else _restricted(data, beside(states, "states"))
@@ -74,10 +83,17 @@ def sequences(
 
 def aux_tracks(aux: Any, lengths: Any = None) -> Sequences:
     """Aux tracks with no outputs yet, on which new frames are to be conditioned."""
+    aux, headings = _with_levels(aux)
     pieces = _pieces(aux, "aux", lengths)
     names = tuple(map(str, range(len(pieces))))
     tracks = _stacked(pieces, "aux", names).astype(np.float64)
-    data = Sequences(tracks[:, :0], tracks, np.array([len(piece) for piece in pieces]), names)
+    data = Sequences(
+        tracks[:, :0],
+        tracks,
+        np.array([len(piece) for piece in pieces]),
+        names,
+        aux_headings=headings,
+    )
     _check_range(data, tracks, "aux")
     return data
 
@@ -91,6 +107,48 @@ def checked_lengths(lengths: Any) -> Int[np.ndarray, " sequences"]:
     if not valid or (sizes % 1).any():
         raise InputError("lengths must be a list of whole numbers, each at least 1")
     return sizes.astype(int)
+
+
+def _first(given: Any) -> Any:
+    return given[0] if isinstance(given, list | tuple) and given else given
+
+
+def _with_levels(aux: Any) -> tuple[Any, Headings]:
+    """Aux whose columns of text, if it has any, are coded against their first level."""
+    if not (headings := headings_of(_first(aux))):
+        return aux, ()
+    pieces = aux if isinstance(aux, list | tuple) else [aux]
+    with contextlib.suppress(InputError):
+        for piece in pieces:
+            _table(piece, "aux", "")
+        return aux, headings
+    if any(headings_of(piece) != headings for piece in pieces):
+        return aux, headings  # To be refused, with the sequence's name.
+    tables, headings = read_columns(
+        list(map(opened, pieces)), [name for name, _ in headings], "aux"
+    )
+    return tables if pieces is aux else tables[0], headings
+
+
+def _snapped(table: Float[np.ndarray, "frames dim"]) -> Float[np.ndarray, "frames dim"]:
+    """The table, in which a column that is constant but for rounding is exactly so."""
+    reach = 1e-5 if table.dtype == np.float32 else 1e-9
+    with np.errstate(invalid="ignore"):
+        low, high = np.fmin.reduce(table, 0), np.fmax.reduce(table, 0)
+        narrow = np.flatnonzero((high > low) & (high - low < reach * np.abs(high)))
+    for column in narrow:
+        present = ~np.isnan(table[:, column])
+        distinct = np.unique(table[present, column])
+        # Rounding leaves few values, each a step of a power of two from the next.
+        steps = np.diff(distinct) / np.spacing(np.abs(distinct[:-1])).min()
+        if len(distinct) <= _ROUNDED_VALUES and (distinct % 1).any() and _is_binary(steps):
+            table[present, column] = np.median(table[present, column])
+    return table
+
+
+def _is_binary(steps: Float[np.ndarray, " steps"]) -> bool:
+    """Whether steps, in units of the last place, are few of those, or have few binary digits."""
+    return bool((np.frexp(steps)[0] * 16 % 1 == 0).all())
 
 
 def _pieces(given: Any, what: str, lengths: Any) -> list[Any]:

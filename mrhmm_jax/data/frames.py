@@ -58,6 +58,19 @@ class Frames(eqx.Module):
             return self.outputs[:, :0]
         return jnp.stack([self.aux[:, column] for column in columns]).T
 
+    def has_earlier(self, lag: int) -> Bool[Array, " frames"]:
+        """Whether the frame `lag` back, which may be zero, exists and has no gap."""
+        exists, values = self.position >= lag, self.earlier[lag] if lag else self.outputs
+        return exists & ~jnp.isnan(values).any(1) if self.output_gaps else exists
+
+    def with_earlier_filled(self) -> "Frames":
+        """With zeros for the gaps in earlier frames."""
+        if not self.output_gaps:
+            return self
+        return replace(
+            self, earlier={lag: jnp.nan_to_num(own) for lag, own in self.earlier.items()}
+        )
+
     def unhinted(self) -> "Frames":
         """Without `wanted`, every leaf has one row for each frame."""
         return replace(self, wanted=None)

@@ -1,7 +1,7 @@
 """Sequences of any lengths, held on the host and packed into chunks on first use."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,13 +12,22 @@ from jaxtyping import Bool, Float, Int
 from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.graph_packing import plan_networks
 from mrhmm_jax.data.graphs import Graph
+from mrhmm_jax.data.headings import Headings, fitting
 from mrhmm_jax.data.lane_packing import Plan, padded, plan_lanes
-from mrhmm_jax.data.units import Columns, column_moments, split_float
+from mrhmm_jax.data.units import Columns, Units, column_moments, column_range, split_float
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.pytrees import as_float
+from mrhmm_jax.pytrees import added, as_float
 
 # Beyond this many standard deviations from zero, a cast to float32 costs visible precision.
 _FAR_FROM_ZERO = 30
+
+
+class TableRows(NamedTuple):
+    """The data frame that some sequences came from, its group columns, and each frame's row."""
+
+    frame: Any
+    by: tuple[Any, ...]
+    rows: Int[np.ndarray, " frames"]
 
 
 class Packed(NamedTuple):
@@ -40,7 +49,10 @@ class Sequences:
     known: Int[np.ndarray, " frames"] | None = None
     allowed: Bool[np.ndarray, "frames states"] | None = None
     graphs: tuple[Graph, ...] | None = None
-    _packed: dict[Any, list[Packed]] = dataclasses.field(default_factory=dict, init=False)
+    output_headings: Headings = added((), aid=True)
+    aux_headings: Headings = added((), aid=True)
+    origin: TableRows | None = added(None, aid=True)
+    _packed: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -64,6 +76,9 @@ class Sequences:
             None if self.known is None else self.known[rows],
             None if self.allowed is None else self.allowed[rows],
             None if self.graphs is None else tuple(self.graphs[member] for member in members),
+            self.output_headings,
+            self.aux_headings,
+            self.origin and self.origin._replace(rows=self.origin.rows[rows]),
         )
 
     @property
@@ -85,6 +100,29 @@ class Sequences:
     @cached_property
     def aux_moments(self) -> tuple[np.ndarray, np.ndarray]:
         return column_moments(self.all_aux)
+
+    @cached_property
+    def output_range(self) -> Float[np.ndarray, "2 dim"]:
+        return column_range(self.all_outputs)
+
+    @cached_property
+    def aux_range(self) -> Float[np.ndarray, "2 aux"]:
+        return column_range(self.all_aux)
+
+    @property
+    def output_units(self) -> Units:
+        headings = fitting(self.output_headings, "output", self.all_outputs.shape[1])
+        return Units.of(*self.output_moments, headings)
+
+    @property
+    def aux_units(self) -> Units:
+        return Units.of(*self.aux_moments, fitting(self.aux_headings, "aux", self.all_aux.shape[1]))
+
+    def derived(self, recipe: Hashable, make: Callable[[], "Sequences"]) -> "Sequences":
+        """Other sequences made from these, which are kept so that they are packed only once."""
+        if ("derived", recipe) not in self._packed:
+            self._packed["derived", recipe] = make()
+        return self._packed["derived", recipe]
 
     @cached_property
     def output_gaps(self) -> Bool[np.ndarray, " dim"]:

@@ -6,10 +6,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from mrhmm_jax.data.headings import Headings
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.pytrees import as_float
+from mrhmm_jax.pytrees import added, as_float
 
 SCALE_RANGE = 1e-30, 1e30
+_SWAMPED = 30  # Times the deviation of the rest.
 _BLOCK_FRAMES = 2048  # Few enough that their float64 copies stay in cache.
 
 
@@ -25,10 +27,31 @@ def split_float(values: Float[np.ndarray, " *shape"]) -> tuple[Array, Array]:
     return rounded, as_float(values - np.asarray(rounded, np.float64))
 
 
+def column_range(values: Float[np.ndarray, "frames dim"]) -> Float[np.ndarray, "2 dim"]:
+    """Each column's least and greatest value, leaving out NaN."""
+    return np.array([np.fmin.reduce(values, 0), np.fmax.reduce(values, 0)], float)
+
+
 def column_moments(
     values: Float[np.ndarray, "frames dim"],
 ) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
-    """Each column's mean and standard deviation in float64, leaving out NaN."""
+    """Each column's mean and standard deviation in float64, leaving out NaN.
+
+    Where a few outliers make up nearly all of the deviation, they are left out too.
+    """
+    centre, spread = _plain_moments(values)
+    farthest = np.abs(column_range(values) - centre).max(0)
+    trimmed = max(len(values) // 100, 1)
+    for column in np.flatnonzero(farthest > 0.6 * np.sqrt(len(values) / trimmed) * spread):
+        usual = np.sort(values[~np.isnan(values[:, column]), column])[trimmed:-trimmed, None]
+        if len(usual) > 8 and 0 < usual.std(dtype=float) < spread[column] / _SWAMPED:
+            (centre[column],), (spread[column],) = _plain_moments(usual)
+    return centre, spread
+
+
+def _plain_moments(
+    values: Float[np.ndarray, "frames dim"],
+) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
     centre, spread = np.zeros((2, values.shape[1]))
     blocks = [values[at : at + _BLOCK_FRAMES] for at in range(0, len(values), _BLOCK_FRAMES)]
     gaps = np.isnan(values) if np.isnan(values).any() else None
@@ -55,9 +78,15 @@ class Units(eqx.Module):
     rounded_centre: Float[Array, " dim"]
     centre_remainder: Float[Array, " dim"]
     scale: Float[Array, " dim"]
+    headings: Headings = added((), static=True, aid=True)
 
     @classmethod
-    def of(cls, centre: Float[np.ndarray, " dim"], spread: Float[np.ndarray, " dim"]) -> "Units":
+    def of(
+        cls,
+        centre: Float[np.ndarray, " dim"],
+        spread: Float[np.ndarray, " dim"],
+        headings: Headings = (),
+    ) -> "Units":
         scale = np.where(spread > 0, spread, 1.0)
         low, high = SCALE_RANGE
         for column in np.flatnonzero((scale < low) | (scale > high)):
@@ -65,7 +94,7 @@ class Units(eqx.Module):
                 f"column {column} has a spread of {scale[column]:.3g}; "
                 f"rescale it to lie between {low:g} and {high:g}"
             )
-        return cls(*split_float(centre), as_float(scale))
+        return cls(*split_float(centre), as_float(scale), headings)
 
     def __len__(self) -> int:
         return len(self.scale)

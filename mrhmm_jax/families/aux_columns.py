@@ -1,14 +1,15 @@
 """Choose the aux columns that a family reads or models."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.headings import column_names
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.pytrees import replace
 from mrhmm_jax.validation import check_data
@@ -32,19 +33,29 @@ def columns_to_model(model: HMM, data: Sequences, columns: Sequence[int] | None)
     return chosen
 
 
-def chosen_columns(data: Sequences, columns: Sequence[int] | None) -> tuple[int, ...]:
+def chosen_columns(data: Sequences, columns: Sequence[int | str] | None) -> tuple[int, ...]:
+    """By number or by name. The name of a category stands for all its columns."""
     available = data.all_aux.shape[1]
-    chosen = range(available) if columns is None else np.ravel(columns).tolist()
-    for column in chosen:
-        if type(column) is not int or not 0 <= column < available:
+    names = column_names(data.aux_headings, "aux", available)
+    given = range(available) if columns is None else np.ravel(np.array(columns, object)).tolist()
+    chosen = []
+    for column in given:
+        if isinstance(column, str):
+            found = [n for n, name in enumerate(names) if name == column]
+            found = found or [n for n, name in enumerate(names) if name.startswith(f"{column}=")]
+        else:
+            is_number = isinstance(column, Integral) and not isinstance(column, bool)
+            found = [int(column)] if is_number and 0 <= column < available else []
+        if not found:
             raise InputError(f"there is no aux column {column!r}: the data have {available}")
+        chosen += found
     return tuple(chosen)
 
 
 def reading_aux(model: HMM, data: Sequences) -> HMM:
     """The model, with units for the data's aux columns if it reads none yet."""
     check_data(model, data)
-    return model if model.needs().columns else replace(model, aux_units=Units.of(*data.aux_moments))
+    return model if model.needs().columns else replace(model, aux_units=data.aux_units)
 
 
 def switched_columns(

@@ -23,6 +23,7 @@ from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_number
 from mrhmm_jax.families.aux_columns import chosen_columns, reading_aux
+from mrhmm_jax.families.durations import Durations
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.gaussian.factorising import solve_normal
 from mrhmm_jax.inference.topologies import Topology
@@ -31,9 +32,8 @@ from mrhmm_jax.numerics import einsum, log_normalise
 from mrhmm_jax.pytrees import as_float, replace
 from mrhmm_jax.validation import check_data
 
-_POWER = (
-    8  # A sum of high powers bounds the largest input, and adds over batches as no maximum does.
-)
+# A sum of high powers bounds the largest input, and adds over batches as no maximum does.
+_POWER = 8
 _DAMPING = 1e-4  # The share of its trace that is added to a curvature, to keep it invertible.
 
 
@@ -95,7 +95,10 @@ class CovariateTransitions(Transitions):
         visited = statistics.curvature[..., 0, 0].sum(0) > 0
         step *= jnp.where(visited, jnp.log1p(apart) / apart, 0.0)[None, ..., None]
         base = replace(self.base, log_weights=weights + step[..., 0])
-        return replace(self, base=base, slopes=self.slopes + step[..., 1:])
+        # Only the differences among a state's arcs matter, so their slopes are kept about zero.
+        slopes, exists = self.slopes + step[..., 1:], (weights > -jnp.inf)[..., None]
+        middle = jnp.where(exists, slopes, 0.0).sum(0, keepdims=True) / exists.sum(0, keepdims=True)
+        return replace(self, base=base, slopes=jnp.where(exists, slopes - middle, slopes))
 
     def redrawn(self, key: PRNGKeyArray) -> Self:
         return replace(self, base=self.base.redrawn(key), slopes=jnp.zeros_like(self.slopes))
@@ -118,7 +121,7 @@ def _sums(counts: Exits, log_exits: Exits, inputs: Float[Array, "frames inputs"]
 
 
 def add_covariate_transitions(
-    model: HMM, data: Sequences, *, columns: Sequence[int] | None = None, ridge: float = 0.0
+    model: HMM, data: Sequences, *, columns: Sequence[int | str] | None = None, ridge: float = 0.0
 ) -> HMM:
     """The same model with arcs that follow aux columns, their slopes at zero until it is trained.
 
@@ -128,13 +131,16 @@ def add_covariate_transitions(
         columns: The aux columns that drive the arcs; all by default.
         ridge: The precision of a Gaussian prior on the slopes of the standardised columns.
     """
+    data = check_data(model, data)
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)
     check_number("ridge", ridge)
     if not chosen:
         raise InputError("covariate transitions need an aux column: use `sequences(..., aux=...)`")
-    if not isinstance(base := model.transitions, FixedTransitions):
+    arcs = model.transitions
+    if not isinstance(base := arcs.base if isinstance(arcs, Durations) else arcs, FixedTransitions):
         raise InputError(f"covariates need fixed arcs to start from, not {type(base).__name__}")
     slopes = as_float(np.zeros((*base.log_weights.shape, len(chosen))))
-    model = replace(model, transitions=CovariateTransitions(base, slopes, as_float(ridge), chosen))
+    driven = CovariateTransitions(base, slopes, as_float(ridge), chosen)
+    model = replace(model, transitions=driven if base is arcs else replace(arcs, base=driven))
     check_data(model, data)
     return model

@@ -24,10 +24,11 @@ from mrhmm_jax.families.plain import ChainOptions, plain_hmm
 from mrhmm_jax.gaussian.components import Moments
 from mrhmm_jax.gaussian.initialise import fit_gaussians, unit_gaussians
 from mrhmm_jax.gaussian.mixture import GaussianMixture
-from mrhmm_jax.gaussian.wrappers import map_gaussians
+from mrhmm_jax.gaussian.wrappers import gaussians, map_gaussians
 from mrhmm_jax.inference.trellis import Switches
 from mrhmm_jax.numerics import log_proportions
 from mrhmm_jax.pytrees import as_float, map_outermost, outermost, replace
+from mrhmm_jax.validation import check_data
 
 _STARTING_PERSISTENCE = 0.9
 
@@ -88,15 +89,18 @@ def add_modes(
     """The same model with a hidden mode, and a copy of its weights and arcs for each mode.
 
     Args:
-        weights: Whether the mixture weights depend on the mode (HM-MW).
+        weights: Whether the mixture weights, if there are any, depend on the mode (HM-MW).
         transitions: Whether the arcs do (HM-TRP). Both together make the HM-HMM.
         columns: The aux columns that the mode emits; by default, all that have no density yet.
             The modes start at the quantiles of the first, in rising order.
     """
     check_count("modes", modes)
+    data = check_data(model, data)
     model = reading_aux(model, data)
     if model.modes is not None:
         raise InputError("this model already has hidden modes")
+    if model.stationary or model.topology.memory > 1:
+        raise InputError("hidden modes cannot join durations, earlier states or a stationary start")
     chosen = columns_to_model(model, data, columns)
 
     def copying(field: str, axis: int) -> Callable[[Any], Any]:
@@ -104,7 +108,7 @@ def add_modes(
             part, **{field: as_float(np.repeat(np.asarray(getattr(part, field)), modes, axis))}
         )
 
-    if weights:
+    if weights and (gaussians(model.emission) or not transitions):
         model = map_gaussians(model, copying("log_weights", axis=1))
     if transitions:
         if not outermost(FixedTransitions, model.transitions):
@@ -128,9 +132,9 @@ def _at_quantiles(
     rates = np.nan_to_num(rates[np.argsort(rates[:, 0], kind="stable")])
     labels = np.arange(len(rates)) * modes // len(rates)
     floor = float(unit_gaussians(model, 1, 1).priors.variance_floor)
-    gaussians = fit_gaussians(np.random.default_rng(0), rates, labels, modes, variance_floor=floor)
-    if len(np.unique(np.asarray(gaussians.means), axis=0)) < modes:
+    fitted = fit_gaussians(np.random.default_rng(0), rates, labels, modes, variance_floor=floor)
+    if len(np.unique(np.asarray(fitted.means), axis=0)) < modes:
         warnings.warn(
             f"the rate has too few distinct values to set {modes} modes apart", DataWarning, 3
         )
-    return gaussians
+    return fitted

@@ -90,6 +90,7 @@ def add_mean_network(
         active: One or zero for each of the columns, to switch it without changing any shape.
         ridge: Replaces the model's ridge, which holds back the output layer.
     """
+    data = check_data(model, data)
     random, model = generator(key), reading_aux(model, data)
     chosen, switches = switched_columns(data, columns, active)
     check_count("width", width)
@@ -107,6 +108,7 @@ def add_mean_network(
             active=as_float(
                 np.insert(np.asarray(mixture.active), ends, np.arange(len(ends)) < width)
             ),
+            centring=None,
             columns=mixture.columns + tuple(range(first_unit, first_unit + width)),
             priors=mixture.priors
             if ridge is None

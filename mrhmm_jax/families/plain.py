@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from mrhmm_jax.core.checks import check_key
 from mrhmm_jax.core.emission import Emission
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.headings import fitting
 from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
@@ -136,6 +137,8 @@ def _split(mixture: GaussianMixture, mixtures: int) -> GaussianMixture:
         means=as_float(means),
         coefficients=inherited(mixture.coefficients),
         covariance=jax.tree.map(inherited, mixture.covariance),
+        centring=mixture.centring
+        and replace(mixture.centring, origin=inherited(mixture.centring.origin)),
     )
 
 
@@ -186,7 +189,7 @@ def assemble(
     else:
         matrix = 0.5 * identity + 0.5 / states
         initial, final = np.full(states, 1 / states), np.ones(states)
-    units = _output_units(data, emission.needs().given_outputs), Units.of(*data.aux_moments)
+    units = _output_units(data, emission.needs().given_outputs), data.aux_units
     transitions = FixedTransitions.of(matrix, transition_prior)
     return HMM(as_log(initial), transitions, emission, as_log(final), *units)
 
@@ -197,8 +200,11 @@ def _output_units(data: Sequences, given: Iterable[int] | bool) -> Units:
     columns = list(range(dim * given) if isinstance(given, bool) else given)
     for column in set(columns) - set(range(dim)):
         raise InputError(f"the emission asks for output {column} as given, but there are {dim}")
-    as_given = np.isin(np.arange(dim), columns)
-    return Units.of(np.where(as_given, 0.0, centre), np.where(as_given, 1.0, spread))
+    as_given, headings = (
+        np.isin(np.arange(dim), columns),
+        fitting(data.output_headings, "output", dim),
+    )
+    return Units.of(np.where(as_given, 0.0, centre), np.where(as_given, 1.0, spread), headings)
 
 
 def check_size(

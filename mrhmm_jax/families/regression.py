@@ -7,6 +7,7 @@ update, a weighted least squares, are that mixture's own.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, Unpack
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.headings import column_names
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.families.aux_columns import chosen_columns, reading_aux
@@ -21,6 +23,7 @@ from mrhmm_jax.families.plain import (
     ChainOptions,
     plain_hmm,
 )
+from mrhmm_jax.gaussian.centring import Centring
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import map_gaussians
 from mrhmm_jax.pytrees import as_float, replace
@@ -94,6 +97,7 @@ def add_regression(
         active: One or zero for each of the columns, to switch it without changing any shape.
         ridge: Replaces the model's ridge.
     """
+    data = check_data(model, data)
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)
     check_count("degree", degree)
     check_number("degree", degree, most=MAX_DEGREE)
@@ -109,6 +113,14 @@ def add_regression(
         labels = _vector("groups", groups, model.states, "states")
         groups = np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
+    @cache
+    def centring(states: tuple[int, ...]) -> Centring:
+        aux, units = data.all_aux[:, chosen], model.aux_units
+        aux = (aux - units.centre[list(chosen)]) / units.spread[list(chosen)] * switches
+        powers = np.hstack([aux**power for power in range(1, degree + 1)])
+        names = column_names(units.headings, "aux", len(units))
+        return Centring.of(powers, states, [names[n] for n in chosen] * degree, data.all_aux.dtype)
+
     def regressing(mixture: GaussianMixture) -> GaussianMixture:
         if mixture.columns:
             raise InputError("this model already regresses on aux columns")
@@ -123,6 +135,7 @@ def add_regression(
             priors=priors,
             columns=chosen,
             degree=int(degree),
+            centring=None if mixture.lag else centring(mixture.means.shape[:2]),
         )
 
     model = map_gaussians(model, regressing)

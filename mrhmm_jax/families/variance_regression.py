@@ -138,6 +138,7 @@ def add_variance_regression(
         columns: The aux columns that the variances depend on; all by default.
         active: One or zero for each of the columns, to switch it without changing any shape.
     """
+    data = check_data(model, data)
     model, (chosen, switches) = reading_aux(model, data), switched_columns(data, columns, active)
 
     def regressing(mixture: GaussianMixture) -> VarianceRegression:

@@ -41,6 +41,7 @@ class Moments(NamedTuple):
     input_input: Float[Array, "states components inputs inputs"]
     residual_input: Float[Array, "states components dim inputs"]
     residual_residual: Scatter
+    centred: Float[Array, "states components inputs inputs"] | None = None  # See `Centring`.
 
 
 def _weighted(log_weights: LogWeights, densities: ByComponent) -> Array:

@@ -76,12 +76,12 @@ def natural_parameters(components: Components) -> Natural:
 def _products(points: Points, count: int) -> Float[Array, "products frames"]:
     values = jnp.concatenate(points)
     is_full = count == len(values) * (len(values) + 1) // 2
-    if not is_full and len(points.inputs) == 1:
-        return jnp.concatenate([values, points.outputs**2])
-    left, right = np.triu_indices(len(values) if is_full else len(points.inputs), m=len(values))
-    squared = np.arange(0) if is_full else np.arange(len(points.inputs), len(values))
-    values = jnp.concatenate(points)
-    return values[np.append(left, squared)] * values[np.append(right, squared)]
+    if is_full:
+        left, right = np.triu_indices(len(values))
+        return values[left] * values[right]
+    # Slices, since the gradient of a gather is a slow scatter. The first input is one.
+    rows = [values[row : row + 1] * values[row:] for row in range(1, len(points.inputs))]
+    return jnp.concatenate([values, *rows, points.outputs**2])
 
 
 def _densities(natural: Natural, products: Array) -> ByComponent:

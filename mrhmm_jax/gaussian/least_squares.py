@@ -16,15 +16,10 @@ Slopes = Float[Array, "states components dim regressors"]
 Gram = Float[Array, "states components regressors regressors"]
 
 
-def _solve(gram: Float[Array, "*many n n"], targets: Array, size: Float[Array, " *many"]) -> Array:
-    """The entries of `gram` are rounded as `size` is."""
-    return solve_normal(gram, targets, 100 * jnp.finfo(gram.dtype).eps * size[..., None])
-
-
 def slope_step(
     gram: Gram,
     cross: Slopes,
-    size: Float[Array, "states components"],
+    least: Float[Array, "states components regressors"],
     covariance: Covariance,
     regressed: Bool[Array, " dim"] | None,
     groups: Int[Array, " states"] | None,
@@ -32,11 +27,12 @@ def slope_step(
     """Maximise tr(step' P cross) - tr(step' P step gram) / 2, where P is the precision.
 
     Only `regressed` outputs move. All components of the states in one of the `groups` share a step.
+    Pivots of `gram` up to `least` are rounding.
     """
     mask = jnp.ones(cross.shape[2], bool) if regressed is None else regressed
     is_full = isinstance(covariance, Full)
     if groups is None and not (is_full and regressed is not None):
-        return jnp.where(mask[None, None, :, None], _solve(gram, cross, size), 0.0)
+        return jnp.where(mask[None, None, :, None], solve_normal(gram, cross, least), 0.0)
 
     def pooled(values: Array) -> Array:
         if groups is None:
@@ -49,15 +45,18 @@ def slope_step(
         unknowns = cross.shape[2] * cross.shape[3]
         system = pooled(einsum("scde,scij->scdiej", matmul(kept.mT, kept), gram))
         targets = pooled(matmul(kept.mT, matmul(whitening, cross)))
-        step = _solve(
+        rounding = pooled(covariance.precision_diagonal()[..., None] * least[:, :, None])
+        step = solve_normal(
             system.reshape(*system.shape[:2], unknowns, unknowns),
             targets.reshape(*system.shape[:2], 1, unknowns),
-            pooled(size * covariance.precision_diagonal().mean(-1)),
+            rounding.reshape(*system.shape[:2], unknowns),
         ).reshape(targets.shape)
     else:
         precision = covariance.precision_diagonal()
         system = pooled(precision[..., None, None] * gram[:, :, None])
         targets = pooled(precision[..., None] * cross)[..., None, :]
-        step = _solve(system, targets, pooled(precision * size[..., None]))[..., 0, :]
+        step = solve_normal(system, targets, pooled(precision[..., None] * least[:, :, None]))[
+            ..., 0, :
+        ]
     step = step if groups is None else jnp.broadcast_to(step[groups], cross.shape)
     return jnp.where(mask[None, None, :, None], step, 0.0)

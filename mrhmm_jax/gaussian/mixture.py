@@ -21,6 +21,7 @@ from mrhmm_jax.core.parts import Needs, setting
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.errors import listed
 from mrhmm_jax.gaussian import expansion
+from mrhmm_jax.gaussian.centring import Centring, rounding_of, unresolved
 from mrhmm_jax.gaussian.components import (
     Components,
     Moments,
@@ -28,16 +29,18 @@ from mrhmm_jax.gaussian.components import (
     direct_moments,
     direct_scores,
     draw,
+    responsibilities,
 )
-from mrhmm_jax.gaussian.covariances import Covariance, Full
+from mrhmm_jax.gaussian.covariances import Covariance, Full, Scatter
 from mrhmm_jax.gaussian.least_squares import slope_step
 from mrhmm_jax.gaussian.missing import marginal_moments, marginal_scores
 from mrhmm_jax.gaussian.tight_states import Select, with_tight_states
 from mrhmm_jax.gaussian.tiles import score_in_tiles, sum_in_tiles
 from mrhmm_jax.numerics import UNVISITED, einsum, log_proportions, matmul
-from mrhmm_jax.pytrees import replace
+from mrhmm_jax.pytrees import added, replace
 
 VARIANCE_FLOOR = 1e-6  # The default, in standard units.
+UNRESOLVED = "a regressor hardly varies, or only with others, so a slope is not estimated"
 SCATTER = 0.4  # How far a random start moves a mean, in standard deviations.
 
 
@@ -74,6 +77,7 @@ class GaussianMixture(Emission):
     columns: tuple[int, ...] = eqx.field(static=True, default=())
     degree: int = eqx.field(static=True, default=1)
     lag: int = eqx.field(static=True, default=0)
+    centring: Centring | None = added(None, aid=True)
 
     def needs(self) -> Needs:
         return Needs(
@@ -133,6 +137,30 @@ class GaussianMixture(Emission):
         return as_scores(with_tight_states(frames, components, direct, expanded()))
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Moments:
+        moments = self._moments(frames, posteriors)
+        # Along graphs, only a few states are worked on at a time, and the raw sums must serve.
+        if self.centring is None or frames.wanted is not None:
+            return moments
+        weights, (states, components, _) = by_mode(posteriors), self.means.shape
+        if components > 1:
+            apart = jax.tree.map(
+                lambda leaf: leaf.reshape(-1, 1, *leaf.shape[2:]),
+                {
+                    "means": self.means,
+                    "coefficients": self._slopes(),
+                    "covariance": self.covariance,
+                },
+            )
+            alone = jnp.zeros((states * components, 1, 1), weights.dtype)
+            singly = replace(self, **apart, log_weights=alone, groups=None)
+            densities = singly.scores(frames).T.reshape(states, components, -1)
+            weights = responsibilities(self.components().log_weights, densities, weights)[0]
+        else:
+            weights = weights.sum(1, keepdims=True)
+        inputs = self.centring.inputs(self.points(frames).inputs[1:])
+        return moments._replace(centred=matmul(inputs * weights[:, :, None], inputs.mT))
+
+    def _moments(self, frames: Frames, posteriors: Posteriors) -> Moments:
         components = self.components()
         data = self.points(frames), by_mode(posteriors), frames.wanted
         if frames.output_gaps:
@@ -151,45 +179,49 @@ class GaussianMixture(Emission):
 
         return with_tight_states(frames, components, direct, expanded())
 
-    def _regression_step(
-        self, moments: Moments, frozen: Self
-    ) -> Float[Array, "states components dim inputs"]:
-        gram, cross = moments.input_input, self.covariance.colour(moments.residual_input)
+    def _solved(self, moments: Moments, frozen: Self) -> tuple[Array, Array, Scatter]:
+        """The best means and coefficients, and the scatter of the residuals about those."""
+        covariance, slopes, ridge = self.covariance, self._slopes(), self.priors.ridge
+        gram, first = moments.input_input, moments.residual_input[..., :1]
         count = gram[..., :1, :1]
         # Free means absorb the centre of the regressors.
         share = jnp.where(count > UNVISITED, 1 / jnp.maximum(count, UNVISITED), 0.0)
         share = share * (not frozen.means)
-        centre, slopes = gram[..., :1, 1:] * share, self._slopes()
-        step = jnp.zeros_like(slopes)
-        if slopes.size and not frozen.coefficients:
-            ridge = self.priors.ridge * jnp.eye(slopes.shape[-1], dtype=slopes.dtype)[None, None]
-            step = slope_step(
-                gram[..., 1:, 1:] - gram[..., 1:, :1] * centre + ridge,
-                cross[..., 1:] - cross[..., :1] * centre - self.priors.ridge * slopes,
-                jnp.diagonal(gram, axis1=-2, axis2=-1).max(-1),
-                self.covariance,
-                self.regressed,
-                self.groups,
-            )
-            if self.groups is None:
-                step = jnp.where(count > UNVISITED, step, 0.0)
-        mean_step = cross[..., :1] * share - (step * centre).sum(-1, keepdims=True)
-        return jnp.concatenate([mean_step, step], -1)
+        centre, shift = gram[..., :1, 1:] * share, first * share
+        # The scatter is about the new means, which the update printed by Fujinaga is not.
+        scatter = moments.residual_residual - covariance.outer(shift, first)
+        means = self.means + covariance.colour(shift)[..., 0]
+        if not slopes.size or frozen.coefficients:
+            return means, slopes, scatter
+        basis, least = jnp.eye(slopes.shape[-1], dtype=slopes.dtype), _raw_rounding(gram)
+        if self.centring is not None and moments.centred is not None and not frozen.means:
+            gram, basis = moments.centred, self.centring.whitening
+            least = self.centring.least(gram)
+        spread = gram[..., 1:, 1:] - gram[..., 1:, :1] * (gram[..., :1, 1:] * share)
+        pull = matmul(moments.residual_input[..., 1:] - first * centre, basis.T)
+        step = slope_step(
+            spread + ridge * matmul(basis, basis.T)[None, None],
+            covariance.colour(pull) - ridge * matmul(slopes, basis.T),
+            least[..., 1:],
+            covariance,
+            self.regressed,
+            self.groups,
+        )
+        step = jnp.where(count > UNVISITED, step, 0.0) if self.groups is None else step
+        moved, step = covariance.whiten(step), matmul(step, basis)
+        scatter -= covariance.outer(pull, moved) + covariance.outer(
+            moved, pull - matmul(moved, spread)
+        )
+        return means - (step * centre).sum(-1), slopes + step, scatter
 
     def update(self, statistics: Moments, frozen: Self) -> Self:
         covariance, priors = self.covariance, self.priors
-        step = self._regression_step(statistics, frozen)
-        slopes = self._slopes() + step[..., 1:]
-        # The scatter is about the new means, which the update printed by Fujinaga is not.
-        moved, whitened_slopes = covariance.whiten(step), covariance.whiten(slopes)
-        left_over = statistics.residual_input - matmul(moved, statistics.input_input)
-        scatter = (
-            statistics.residual_residual
-            - covariance.outer(statistics.residual_input, moved)
-            - covariance.outer(moved, left_over)
-            + priors.ridge * covariance.outer(whitened_slopes, whitened_slopes)
-            + priors.shrinkage * covariance.whiten_diagonal(priors.target_variances)
-        )
+        means, slopes, scatter = self._solved(statistics, frozen)
+        whitened_slopes, centring = covariance.whiten(slopes), self.centring
+        scatter += priors.ridge * covariance.outer(whitened_slopes, whitened_slopes)
+        scatter += priors.shrinkage * covariance.whiten_diagonal(priors.target_variances)
+        if centring is not None and statistics.centred is not None:
+            centring = centring.moved(statistics.centred)
         count = statistics.input_input[..., 0, 0]
         evidence = _like(jnp.maximum(count, UNVISITED) + priors.shrinkage, scatter)
         refitted = covariance.matching(scatter / evidence, priors.variance_floor)
@@ -199,7 +231,8 @@ class GaussianMixture(Emission):
             log_weights=jnp.where(
                 count.sum(-1)[:, None, None] > UNVISITED, weights, self.log_weights
             ),
-            means=self.means + step[..., 0],
+            means=means,
+            centring=centring,
             coefficients=slopes,
             covariance=jax.tree.map(
                 lambda new, old: jnp.where(_like(count, new) > UNVISITED, new, old),
@@ -217,15 +250,28 @@ class GaussianMixture(Emission):
     def constrained(self) -> Self:
         return replace(self, covariance=self.covariance.floored(self.priors.variance_floor))
 
-    def moments(self, frames: Frames) -> tuple[Moment, Moment] | None:
+    def _marginals(self, frames: Frames) -> tuple[Array, Array, Array] | None:
+        """Weights, means and variances, for `[frames, states, modes, components, dim]`."""
         if type(self) is not GaussianMixture:  # A subclass may change the density.
             return None
         log_weights, regression, covariance = self.components()
         centres = einsum("scdi,if->fscd", regression, self.points(frames).inputs)[:, :, None]
-        weights = jnp.exp(log_weights)[None, ..., None]
+        return jnp.exp(log_weights)[None, ..., None], centres, covariance.variances()[None, :, None]
+
+    def moments(self, frames: Frames) -> tuple[Moment, Moment] | None:
+        if (marginals := self._marginals(frames)) is None:
+            return None
+        weights, centres, variances = marginals
         means = (weights * centres).sum(-2, keepdims=True)
-        spread = covariance.variances()[None, :, None] + (centres - means) ** 2
-        return means[..., 0, :], (weights * spread).sum(-2)
+        return means[..., 0, :], (weights * (variances + (centres - means) ** 2)).sum(-2)
+
+    def probabilities_below(self, frames: Frames) -> tuple[Moment, Moment] | None:
+        if (marginals := self._marginals(frames)) is None:
+            return None
+        weights, centres, variances = marginals
+        apart = (frames.outputs[:, None, None, None] - centres) * jax.lax.rsqrt(variances)
+        below = (weights * jax.lax.erfc(-apart * 0.5**0.5) / 2).sum(-2)
+        return below, below
 
     def fast_route_is_exact(self) -> Bool[Array, ""]:
         return ~expansion.cancels(self.components())
@@ -257,6 +303,7 @@ class GaussianMixture(Emission):
         findings = {
             "a component that no frame visits keeps its parameters": idle.any(1) & ~idle.all(1),
             "a variance is at its floor": floored,
+            UNRESOLVED: (self._unresolved(statistics) & ~idle).any(1),
         }
         return [
             f"{finding} in {listed('state', np.flatnonzero(states))}"
@@ -264,15 +311,46 @@ class GaussianMixture(Emission):
             if states.any()
         ]
 
+    def _rank(self) -> int:
+        """Of the regressors that are switched on."""
+        return (
+            int(np.count_nonzero(self.active))
+            if self.centring is None
+            else int(np.asarray(self.centring.rank))
+        )
+
+    def _unresolved(self, statistics: Moments) -> Bool[np.ndarray, "states components"]:
+        gram = np.asarray(statistics.input_input)
+        if (
+            not len(self.active)
+            or self.lag
+            or self.groups is not None
+            or np.asarray(self.priors.ridge)
+        ):
+            return np.zeros(gram.shape[:2], bool)
+        least = _raw_rounding(gram)
+        if self.centring is not None and statistics.centred is not None:
+            gram, least = (
+                np.asarray(statistics.centred),
+                rounding_of(self.centring, statistics.centred),
+            )
+        return unresolved(gram, least) > len(self.active) - self._rank()
+
     def parameter_count(self) -> int:
         states, components, dim = self.means.shape
         spreads = dim * (dim + 1) // 2 if isinstance(self.covariance, Full) else dim
         sets = states * components if self.groups is None else len(np.unique(self.groups))
         regressed = dim if self.regressed is None else int(np.sum(self.regressed))
         weights = states * self.log_weights.shape[1] * (components - 1)
-        slopes = sets * regressed * int(np.count_nonzero(self.active))
+        slopes = sets * regressed * min(self._rank(), int(np.count_nonzero(self.active)))
         return weights + states * components * (dim + spreads) + slopes
 
 
 def _like(by_component: Float[Array, "states components"], other: Array) -> Array:
     return by_component.reshape(*by_component.shape, *(1,) * (other.ndim - 2))
+
+
+def _raw_rounding(gram: Any) -> Any:
+    """The pivots that rounding alone could make in sums of raw products."""
+    diagonal = gram.diagonal(0, -2, -1)
+    return 100 * jnp.finfo(gram.dtype).eps * diagonal.max(-1, keepdims=True) + 0 * diagonal

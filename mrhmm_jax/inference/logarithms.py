@@ -36,7 +36,7 @@ class InLogarithms(Recursion):
         return beliefs
 
     def advance(self, belief: Belief, arcs: Leaving, switches: Array | None) -> Belief:
-        moved = self.semiring.merge(self.topology.arrivals(belief[None] + arcs))
+        moved = self.semiring.merge(self.topology.arriving(belief, arcs))
         return moved if switches is None else self.semiring.merge(_switching(moved, switches))
 
     def forward(self, trellis: Trellis, entry: Belief) -> Filtered:
@@ -70,13 +70,14 @@ class InLogarithms(Recursion):
             (later, used, switched), (step, belief, ending, restart, arcs) = future, given
             now, arcs = self.semiring.at(step), trellis.arcs[0] if arcs is None else arcs
             shift = finite_or_zero(jax.lax.stop_gradient(belief).max((0, 1)))
-            arriving = self.topology.arrivals((belief - shift[None, None])[None] + arcs)
+            arriving = self.topology.arriving(belief - shift[None, None], arcs)
             if switches is not None:
                 flow = now.at(1).split(_switching(now.merge(arriving), switches)) * later[None]
                 later = leading_sum(flow, 2).swapaxes(0, 1)
                 switched += leading_sum(flow, 1)
-            left = self.topology.departures(now.at(0).split(arriving) * later[None])
-            posterior = leading_sum(left) + ending
+            flow = now.at(0).split(arriving) * later[None]
+            posterior, left = self.topology.spread(belief, arcs, flow)
+            posterior += ending
             later = jnp.where(restart[None, None], 0.0, posterior)
             if varying is None:
                 return (later, used + left, switched), (posterior, None)

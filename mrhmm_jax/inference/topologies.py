@@ -13,12 +13,28 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.numerics import leading_sum
 
 Leaving = Float[Array, "exits nodes modes lanes"]
 Arriving = Float[Array, "entrances nodes modes lanes"]
 
 
 class Topology(eqx.Module):
+    """One with `memory` keeps that many cells for each node, on the axis of the modes."""
+
+    @property
+    def memory(self) -> int:
+        return 1
+
+    def arriving(self, belief: Float[Array, "nodes modes lanes"], arcs: Leaving) -> Arriving:
+        """The log weights of the paths into each cell."""
+        return self.arrivals(belief[None] + arcs)
+
+    def spread(self, belief: Array, arcs: Leaving, flow: Arriving) -> tuple[Array, Leaving]:
+        """The posterior mass on each cell and arc, from that on each path of `arriving`."""
+        left = self.departures(flow)
+        return leading_sum(left), left
+
     @abc.abstractmethod
     def arrivals(self, leaving: Leaving) -> Arriving:
         """Log weights of the arcs into each node, padded with minus infinity."""
@@ -46,6 +62,41 @@ class Banded(Topology):
 
     def departures(self, flow: Arriving) -> Leaving:
         return jnp.stack([_shift(row, -k, 0.0) for k, row in enumerate(flow)])
+
+
+class WithMemory(Topology):
+    """Arcs among the nodes follow `base`, and `arriving` says how the memory changes."""
+
+    base: Topology
+
+    def arrivals(self, leaving: Leaving) -> Arriving:
+        return self.base.arrivals(leaving)
+
+    def departures(self, flow: Arriving) -> Leaving:
+        return self.base.departures(flow)
+
+    def spread(self, belief: Array, arcs: Leaving, flow: Arriving) -> tuple[Array, Leaving]:
+        # `arriving` only adds and rearranges, so its transpose sums the flows.
+        every = jnp.zeros((len(arcs), *belief.shape), belief.dtype)
+        return jax.vjp(self.arriving, jnp.zeros_like(belief), every)[1](flow)
+
+
+class Recent(WithMemory):
+    """A dense chain that remembers its last `order` nodes, as the digits of a number.
+
+    The latest is the leading digit.
+    """
+
+    nodes: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+
+    @property
+    def memory(self) -> int:
+        return int(self.nodes**self.order)
+
+    def arriving(self, belief: Float[Array, "nodes modes lanes"], arcs: Leaving) -> Arriving:
+        leaving = (belief[None] + arcs).reshape(self.nodes, self.memory, self.nodes, -1)
+        return jnp.moveaxis(leaving, 2, 0)  # Paths merge over the node that is forgotten.
 
 
 class Sparse(Topology):

@@ -18,8 +18,8 @@ from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.inference.logarithms import InLogarithms
 from mrhmm_jax.inference.semirings import Sum
-from mrhmm_jax.numerics import finite_or_zero, log_sum
-from mrhmm_jax.pytrees import as_float, as_log, normalised
+from mrhmm_jax.numerics import finite_or_zero, log_normalise, log_sum
+from mrhmm_jax.pytrees import as_float
 from mrhmm_jax.queries.sampling import standard_aux
 from mrhmm_jax.validation import check_data
 
@@ -40,13 +40,26 @@ class Stretch(NamedTuple):
     cells: Float[np.ndarray, "frames states modes"]
     log_densities: Float[np.ndarray, " frames"]
     carry: Carry
+    forecasts: Float[np.ndarray, "frames states modes"]  # The cells before each frame is seen.
 
 
-def opening(model: HMM, sequences: int) -> Carry:
-    modes = np.ones(1) if model.modes is None else normalised(model.modes.log_initial)
-    cells = np.asarray(as_log(np.outer(normalised(model.log_initial), modes)))
-    history = np.zeros((sequences, max(model.needs().lags, default=1), len(model.output_units)))
-    return Carry(np.tile(cells, (sequences, 1, 1)), np.zeros(sequences, np.int32), history)
+def opening(model: HMM, data: Sequences) -> Carry:
+    """What is known before the first frame of each sequence."""
+    history = np.zeros((len(data), max(model.needs().lags, default=1), len(model.output_units)))
+    carry = Carry(np.zeros(0), np.zeros(len(data), np.int32), history)
+    frames = jax.tree.map(lambda leaf: leaf[data.starts], host_frames(model, data, carry)[0])
+    cells = np.moveaxis(np.asarray(_first_cells(model, frames)), -1, 0)
+    return carry._replace(predicted=np.broadcast_to(cells, (len(data), *cells.shape[1:])))
+
+
+@compiled
+def _first_cells(model: HMM, frames: Frames) -> Float[Array, "states modes #frames"]:
+    cells = model.opening(model.transitions.exits(frames))
+    return (
+        cells
+        if model.modes is None
+        else cells + log_normalise(model.modes.log_initial)[None, :, None]
+    )
 
 
 def host_frames(model: HMM, data: Sequences, carry: Carry) -> tuple[Frames, np.ndarray]:
@@ -61,7 +74,7 @@ def host_frames(model: HMM, data: Sequences, carry: Carry) -> tuple[Frames, np.n
     extended[rows], extended[firsts[:, None] - back] = outputs, carry.history
     earlier = {lag: extended[rows - lag] for lag in model.needs().lags}
     position = (np.repeat(carry.position, data.lengths) + positions(data.lengths)).astype(np.int32)
-    gaps = bool(data.output_gaps.any()), bool(np.isnan(aux).any())
+    gaps = bool(data.output_gaps.any() or np.isnan(carry.history).any()), bool(np.isnan(aux).any())
     frames = Frames(outputs, aux, position, earlier, None, *gaps)  # type: ignore[arg-type]
     return frames, extended[(firsts + data.lengths)[:, None] - back]
 
@@ -74,14 +87,14 @@ def _window(
     used: Bool[Array, "steps lanes"],
     predicted: Float[Array, "states modes lanes"],
     blind: bool,
-) -> tuple[Array, tuple[Array, Array]]:
+) -> tuple[Array, tuple[Array, Array, Array]]:
     scores = jnp.where(allowed.T[:, None], 0.0, -jnp.inf)
     if not blind:
         scores += by_mode(model.emission.scores(frames))
         scores += 0.0 if model.modes is None else model.modes.evidence(frames)[None]
     exits, recursion = (
         model.transitions.exits(frames),
-        InLogarithms(model.transitions.topology, Sum()),
+        InLogarithms(model.topology, Sum()),
     )
     switches = None if model.modes is None else model.modes.switches()[..., None]
 
@@ -94,7 +107,11 @@ def _window(
         density = log_sum(belief.reshape(-1, len(real)))
         belief -= finite_or_zero(density)[None, None]
         moved = recursion.advance(belief, exits if varying is None else varying, switches)
-        return jnp.where(real[None, None], moved, predicted), (jnp.exp(belief), density)
+        return jnp.where(real[None, None], moved, predicted), (
+            jnp.exp(belief),
+            density,
+            jnp.exp(predicted),
+        )
 
     varying = by_step(exits) if exits.shape[-1] > 1 else None
     return jax.lax.scan(step, predicted, (used, by_step(scores), varying))
@@ -126,16 +143,19 @@ def advance(model: HMM, data: Sequences, carry: Carry, *, blind: bool = False) -
     frames, history = host_frames(model, data, carry)
     allowed, predicted = _allowed(model, data), carry.predicted.copy()
     cells = np.zeros((len(frames), *predicted.shape[1:]), predicted.dtype)
-    densities = np.zeros(len(frames))
+    densities, forecasts = np.zeros(len(frames)), np.zeros_like(cells)
     for members, rows, used in _windows(data):
         flat = rows.ravel()
         window = jax.tree.map(lambda leaf, flat=flat: leaf[flat], frames)
         start = as_float(np.moveaxis(predicted[members], 0, -1))
-        reached, (beliefs, logs) = _window(model, window, allowed[flat], used, start, blind)  # type: ignore[arg-type]
+        reached, (beliefs, logs, ahead) = _window(model, window, allowed[flat], used, start, blind)  # type: ignore[arg-type]
         predicted[members] = np.moveaxis(np.asarray(reached), -1, 0)
         cells[rows[used]] = np.moveaxis(np.asarray(beliefs), -1, 1)[used]
+        forecasts[rows[used]] = np.moveaxis(np.asarray(ahead), -1, 1)[used]
         densities[rows[used]] = np.asarray(logs)[used]
-    return Stretch(cells, densities, Carry(predicted, carry.position + data.lengths, history))
+    return Stretch(
+        cells, densities, Carry(predicted, carry.position + data.lengths, history), forecasts
+    )
 
 
 @dataclass(frozen=True)
@@ -153,11 +173,11 @@ def filter_states(model: HMM, data: Sequences, *, after: Filtered | None = None)
     Args:
         after: The result for the previous chunk of the same sequences, in the same order.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     if data.graphs is not None:
         raise InputError("sequences that follow graphs cannot be filtered")
-    carry = opening(model, len(data)) if after is None else carried(model, after, len(data))
-    cells, densities, carry = advance(model, data, carry)
+    carry = opening(model, data) if after is None else carried(model, after, len(data))
+    cells, densities, carry, _ = advance(model, data, carry)
     densities -= ~np.isnan(data.all_outputs) @ np.log(model.output_units.spread)
     for column in model.needs().modelled_columns:
         densities -= ~np.isnan(data.all_aux[:, column]) * np.log(model.aux_units.spread[column])
@@ -171,6 +191,8 @@ def carried(model: HMM, past: object, sequences: int | None = None) -> Carry:
         raise InputError(f"expected the result of `filter_states`, not a {type(past).__name__}")
     if sequences not in (None, len(past.states)):
         raise InputError(f"{len(past.states)} sequences were filtered, but {sequences} follow")
-    if list(map(np.shape, past.carry)) != list(map(np.shape, opening(model, len(past.states)))):
+    cells = model.states, model.topology.memory if model.modes is None else len(model.modes)
+    history = max(model.needs().lags, default=1), len(model.output_units)
+    if (past.carry.predicted.shape[1:], past.carry.history.shape[1:]) != (cells, history):
         raise InputError("the earlier frames were filtered by a model of another shape")
     return past.carry

@@ -102,7 +102,7 @@ def _futures(
         cell = jax.random.categorical(cell_key, carry.predicted.ravel())
         state, mode = jnp.divmod(cell, carry.predicted.shape[1])
         start = sampling.Walker(state, mode, carry.position, carry.history)
-        unguided = jnp.zeros((steps, model.states), aux.dtype)
+        unguided = jnp.zeros((steps, model.states * model.topology.memory), aux.dtype)
         outputs, _, states = sampling.walk(walk_key, model, start, aux, unguided)
         return outputs, jax.nn.one_hot(states, model.states)
 

@@ -1,6 +1,7 @@
 """Draw new sequences from a model."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.lane_packing import round_up
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.inference.trellis import Exits
 from mrhmm_jax.numerics import finite_or_zero, log_sum
 from mrhmm_jax.pytrees import as_float, replace
-from mrhmm_jax.validation import check_data
+from mrhmm_jax.validation import by_name, check_data
 
 
 class Sample(NamedTuple):
@@ -39,12 +41,24 @@ def _at_targets(values: Float[Array, " states"], targets: Int[Array, " *exits"])
     return jnp.where(targets >= 0, values[targets], -jnp.inf)
 
 
+def _onward(model: HMM, exits: Exits, cell: Int[Array, ""]) -> Float[Array, " cells"]:
+    """For a topology with memory: the log weight of each cell after this one."""
+    shape = model.states, model.topology.memory, 1
+    belief = jnp.log(jax.nn.one_hot(cell, shape[0] * shape[1], dtype=exits.dtype)).reshape(shape)
+    return log_sum(model.topology.arriving(belief, exits)).ravel()
+
+
+def _blank_frame(model: HMM, aux: Float[Array, " aux"]) -> Frames:
+    outputs = jnp.zeros((1, len(model.output_units)), aux.dtype)
+    return Frames(outputs, aux[None], jnp.zeros(1, int), dict.fromkeys(model.needs().lags, outputs))
+
+
 def walk(
     key: PRNGKeyArray,
     model: HMM,
     start: Walker,
     aux: Float[Array, "time aux"],
-    guide: Float[Array, "time states"],
+    guide: Float[Array, "time cells"],
 ) -> tuple[Float[Array, "time dim"], Float[Array, "time aux"], Int[Array, " time"]]:
     """Emit a frame for each row of `aux`. `guide[t]` adds log weight to the state after frame t."""
     targets, lags = model.transitions.successors(), model.needs().lags
@@ -58,12 +72,16 @@ def walk(
             rates = model.modes.emission.sample(rate_key, frame, mode, mode).outputs
             frame = replace(frame, aux=frame.aux.at[:, np.array(model.modes.columns)].set(rates))
         frame = model.emission.sample(frame_key, frame, state, mode)
-        exits = model.transitions.exits(frame)[:, state, :, 0]
-        exits = exits[:, jnp.minimum(mode, exits.shape[1] - 1)]
-        exits += _at_targets(bias, targets[:, state])
+        exits = model.transitions.exits(frame)
+        if (memory := model.topology.memory) > 1:
+            cells = _onward(model, exits, state * memory + mode) + bias
+            following, mode = jnp.divmod(jax.random.categorical(exit_key, cells), memory)
+        else:
+            exits = exits[:, state, jnp.minimum(mode, exits.shape[2] - 1), 0]
+            exits += _at_targets(bias, targets[:, state])
+            following = targets[jax.random.categorical(exit_key, exits), state]
         if model.modes is not None:
             mode = jax.random.categorical(mode_key, model.modes.log_switches[mode])
-        following = targets[jax.random.categorical(exit_key, exits), state]
         history = jnp.concatenate([frame.outputs, history[:-1]])
         return Walker(following, mode, position + 1, history), (
             frame.outputs[0],
@@ -77,27 +95,31 @@ def walk(
 @compiled
 def _sample(key: PRNGKeyArray, model: HMM, aux: Array, lengths: Any) -> Any:
     exits = log_sum(jnp.moveaxis(model.transitions.usual_exits()[..., 0], 2, 0))
-    targets = model.transitions.successors()
+    targets, memory = model.transitions.successors(), model.topology.memory
+    if memory > 1:
+        usual = model.transitions.exits(_blank_frame(model, jnp.zeros_like(aux[0, 0])))
+        cells = jnp.arange(model.states * memory)
+        exits = jax.vmap(partial(_onward, model, usual), out_axes=1)(cells)
+        targets = jnp.broadcast_to(cells[:, None], exits.shape)
 
     def one_back(ahead: Array, _: None) -> tuple[Array, Array]:
         further = log_sum(exits + _at_targets(ahead, targets))
         return further - finite_or_zero(further.max()), ahead
 
     # Row k: the log weight of ending as the model requires, k steps on from each state.
-    reach = jax.lax.scan(one_back, model.log_final, length=aux.shape[1])[1]
+    reach = jax.lax.scan(one_back, model.log_final.repeat(memory), length=aux.shape[1])[1]
 
     def one(key: PRNGKeyArray, aux: Array, length: Array) -> Any:
         state_key, mode_key, walk_key = jax.random.split(key, 3)
-        opening = model.log_initial + reach[length - 1]
-        mode = jnp.zeros((), int)
+        opening = model.opening(model.transitions.exits(_blank_frame(model, aux[0]))).ravel()
+        opening += reach[length - 1]
+        state, mode = jnp.divmod(jax.random.categorical(state_key, opening), memory)
         if model.modes is not None:
             mode = jax.random.categorical(mode_key, model.modes.log_initial)
         history = jnp.zeros(
             (max(model.needs().lags, default=1), len(model.output_units)), aux.dtype
         )
-        start = Walker(
-            jax.random.categorical(state_key, opening), mode, jnp.zeros((), int), history
-        )
+        start = Walker(state, mode, jnp.zeros((), int), history)
         guide = reach[jnp.maximum(length - 2 - jnp.arange(len(aux)), 0)]
         return walk(walk_key, model, start, aux, guide), opening.max() > -jnp.inf
 
@@ -108,7 +130,7 @@ def given_tracks(model: HMM, aux: Any, lengths: Any) -> Sequences:
     """Blank sequences that carry the aux tracks on which new frames are to be conditioned."""
     needs, width = model.needs(), len(model.aux_units)
     if aux is not None:
-        given = aux_tracks(aux, lengths)
+        given = by_name(aux_tracks(aux, lengths), "aux", model.aux_units)
     elif needs.columns - set(needs.modelled_columns):
         raise InputError("this model conditions on aux columns, so give `aux` tracks")
     elif lengths is None:
@@ -120,10 +142,10 @@ def given_tracks(model: HMM, aux: Any, lengths: Any) -> Sequences:
         if not np.isnan(given.all_aux[:, column]).all():
             raise InputError(f"this model draws aux column {column} itself; fill it with NaN")
         given.all_aux[:, column] = model.aux_units.centre[column]
-    blank = np.zeros((len(given.all_aux), len(model.output_units)))
+    units = model.output_units  # One unit above the centre is a value that any kind can take.
+    blank = np.tile(units.centre + units.spread, (len(given.all_aux), 1))
     data = dataclasses.replace(given, all_outputs=blank)
-    check_data(model, data)
-    return data
+    return check_data(model, data)
 
 
 def standard_aux(model: HMM, data: Sequences) -> Float[np.ndarray, "frames aux"]:

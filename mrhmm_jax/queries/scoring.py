@@ -28,8 +28,7 @@ Data = Sequences | Batch
 
 
 def _ask(kernel: Kernel, model: HMM, data: Sequences, semiring: Any) -> Any:
-    check_data(model, data)
-    return fast_if_exact(OnCores.once(data), kernel, model, semiring)[0][1]
+    return fast_if_exact(OnCores.once(check_data(model, data)), kernel, model, semiring)[0][1]
 
 
 @compiled

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.headings import column_names
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.gaussian.components import Components
 from mrhmm_jax.gaussian.covariances import Covariance, Diagonal, Full
@@ -47,6 +48,7 @@ def chosen_mixture(model: HMM, part: int) -> GaussianMixture:
 def regressors_of(model: HMM, mixture: GaussianMixture) -> Regressors:
     aux, outputs = model.aux_units, model.output_units
     rows: list[tuple[str, float, float]] = []
+    named = column_names(aux.headings, "aux", len(aux))
     for power in range(1, mixture.degree + 1):
         for column in mixture.columns:
             if column >= len(aux):  # A mean network shows its units as further columns.
@@ -54,12 +56,14 @@ def regressors_of(model: HMM, mixture: GaussianMixture) -> Regressors:
                 continue
             centre, spread = aux.centre[column], aux.spread[column]
             if mixture.degree == 1:
-                rows.append((f"aux {column}", centre, spread))
+                rows.append((named[column], centre, spread))
             else:
                 # Raw powers of a column that lies far from zero would be all but collinear.
-                rows.append((f"(aux {column} - centre)^{power}", 0.0, spread**power))
+                rows.append((f"({named[column]} - centre)^{power}", 0.0, spread**power))
     for column in range(len(outputs) if mixture.lag else 0):
-        name = f"output {column} at t - {mixture.lag}"
+        name = (
+            f"{column_names(outputs.headings, 'output', len(outputs))[column]} at t - {mixture.lag}"
+        )
         rows.append((name, outputs.centre[column], outputs.spread[column]))
     names, origin, scale = zip(*rows, strict=True) if rows else ((), (), ())
     return Regressors(names, np.array(origin), np.array(scale))

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.headings import column_names
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError
@@ -19,6 +20,7 @@ from mrhmm_jax.gaussian.mixture import VARIANCE_FLOOR, GaussianMixture, Priors
 from mrhmm_jax.pytrees import as_float, as_log, normalised, outermost, replace
 from mrhmm_jax.reports import arcs, gaussians
 from mrhmm_jax.reports import given_parameters as given
+from mrhmm_jax.reports.glm import read_linear
 from mrhmm_jax.validation import check_is_data
 
 
@@ -29,6 +31,10 @@ class Parameters:
     A component's mean is `means + coefficients @ r`, where `regressors` names the entries of r.
     With covariates u, an arc's probability is proportional to
     `transitions * exp(transition_coefficients @ (u - aux_centre))`.
+
+    For `glm_hmm`, `means` are intercepts on the scale of the link, and a categorical output has one
+    for each level but its first, as `outputs` names them. `shapes` holds the degrees of freedom,
+    size, shape or concentration. A variance or shape that a kind does not have is NaN.
     """
 
     initial: Float[np.ndarray, " states"]
@@ -41,6 +47,11 @@ class Parameters:
     regressors: tuple[str, ...]
     aux_centre: Float[np.ndarray, " aux"]
     transition_coefficients: Float[np.ndarray, "*modes states states aux"] | None
+    outputs: tuple[str, ...]
+    shapes: Float[np.ndarray, "states dim"] | None
+    durations: Float[np.ndarray, "states longest"] | None
+    expected_durations: Float[np.ndarray, "*modes states"]
+    stationary: Float[np.ndarray, "*modes states"]
 
     @property
     def variances(self) -> Float[np.ndarray, "states *components dim"]:
@@ -58,20 +69,34 @@ def parameters(model: HMM, *, part: int = 0) -> Parameters:
     aux columns are given at `aux_centre`.
     """
     check_is_model(model)
-    mixture = gaussians.chosen_mixture(model, part)
-    weights, means, coefficients, covariances = gaussians.read_gaussians(model, mixture)
-    slopes = arcs.covariate_slopes(model)
+    units, shapes = model.output_units, None
+    if (linear := read_linear(model)) is None:
+        mixture = gaussians.chosen_mixture(model, part)
+        weights, *tables = gaussians.read_gaussians(model, mixture)
+        means, coefficients, covariances = (_several(table, 1) for table in tables)
+        regressors = gaussians.regressors_of(model, mixture).names
+        outputs = column_names(units.headings, "output", len(units))
+    else:
+        outputs, regressors, means, coefficients, variances, shapes, _ = linear
+        weights = np.ones((model.states, 1, 1))
+        covariances = np.where(np.eye(len(outputs)), variances[..., None], 0.0)
+    slopes, (stays, shares) = arcs.covariate_slopes(model), arcs.stays_and_shares(model)
     return Parameters(
-        initial=normalised(model.log_initial),
+        initial=shares[0] if model.stationary else normalised(model.log_initial),
         transitions=_several(arcs.transition_matrices(model), 0),
         final=np.exp(np.asarray(model.log_final, np.float64)),
         weights=_several(weights, 1),
-        means=_several(means, 1),
-        coefficients=_several(coefficients, 1),
-        covariances=_several(covariances, 1),
-        regressors=gaussians.regressors_of(model, mixture).names,
+        means=means,
+        coefficients=coefficients,
+        covariances=covariances,
+        regressors=regressors,
         aux_centre=model.aux_units.centre,
         transition_coefficients=None if slopes is None else _several(slopes, 0),
+        outputs=outputs,
+        shapes=shapes,
+        durations=arcs.durations_of(model),
+        expected_durations=_several(stays, 0),
+        stationary=_several(shares, 0),
     )
 
 
@@ -122,7 +147,7 @@ def _with_chain(model: HMM, initial: Any, transitions: Any, final: Any, slopes: 
     states = model.states
     if initial is not None:
         initial = given.probabilities("initial", initial, states=states)
-        model = replace(model, log_initial=as_log(initial))
+        model = replace(model, log_initial=as_log(initial), stationary=False)
     if final is not None:
         final = given.shaped("final", final, states=states)
         if final.min() < 0 or not final.any():

@@ -10,6 +10,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -17,12 +18,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.headings import column_names
+from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.errors import InputError, check_choice
 from mrhmm_jax.files import replacing
-from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.queries.filtering import host_frames, opening
-from mrhmm_jax.queries.forecasting import expected_outputs
+from mrhmm_jax.queries.forecasting import expected_outputs, has_moments
+from mrhmm_jax.queries.residuals import pseudo_residuals
 from mrhmm_jax.queries.scoring import mode_posteriors, posteriors
 from mrhmm_jax.validation import check_data
 
@@ -69,7 +71,7 @@ def plot_states(
 
     `outputs` and `aux` choose the columns; by default, the first three of each.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     data = data[_chosen("sequence", [sequence], len(data))]
     outputs = _chosen("output", outputs, data.all_outputs.shape[1])
     aux = _chosen("aux column", aux, data.all_aux.shape[1])
@@ -85,14 +87,54 @@ def plot_states(
             held = np.where(likeliest == state, means[:, column], np.nan)
             edges = (time[:, None] + [-0.5, 0.5]).ravel()
             axes.plot(edges, held.repeat(2), color=f"C{state % _COLOURS}", linewidth=1.6)
-        axes.set_ylabel(f"output {column}")
+        axes.set_ylabel(_names(data, "output")[column], **_AS_TEXT)
     for axes, column in zip(panels[len(outputs) :], aux, strict=False):
         axes.plot(time, data.all_aux[:, column], color="0.2", linewidth=0.9)
-        axes.set_ylabel(f"aux {column}")
+        axes.set_ylabel(_names(data, "aux")[column], **_AS_TEXT)
     _draw_posteriors(panels[-1], chances)
     title = f"sequence {data.names[0]}, with the mean of the likeliest state in colour"
     panels[0].set_title(title, loc="left", fontsize="medium", **_AS_TEXT)
     figure.align_ylabels()
+    return _finished(figure, path)
+
+
+def plot_residuals(
+    model: HMM, data: Sequences, path: Destination = None, *, outputs: Sequence[int] | None = None
+) -> Figure:
+    """The `pseudo_residuals` in time, against normal quantiles, and their autocorrelation.
+
+    If the model fits, the points follow the line, and few bars leave the band. A discrete value
+    is put at a random point of its range. `outputs` chooses the columns; by default, three.
+    """
+    from scipy.special import ndtri
+
+    data = check_data(model, data)
+    residuals = np.concatenate(pseudo_residuals(model, data, key=jax.random.key(0)))
+    outputs = _chosen("output", outputs, residuals.shape[1])
+    figure = _figure(10, 2.6 * len(outputs), path)
+    for column, (series, quantiles, lagged) in zip(
+        outputs, figure.subplots(len(outputs), 3, squeeze=False), strict=True
+    ):
+        own = residuals[:, column]
+        series.plot(own, ".", markersize=3, color="0.3")
+        series.set_xlabel("frame")
+        series.set_ylabel(f"{_names(data, 'output')[column]}, pseudo-residual", **_AS_TEXT)
+        ordered = np.sort(own[~np.isnan(own)])
+        quantiles.plot(
+            ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, ".", markersize=3
+        )
+        quantiles.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+        quantiles.set_xlabel("normal quantile")
+        centred, lags = (
+            np.nan_to_num(own - ordered.mean()),
+            np.arange(1, min(21, data.lengths.max())),
+        )
+        within = positions(data.lengths)
+        sums = [(centred * np.roll(centred, lag))[within >= lag].sum() for lag in lags]
+        lagged.bar(lags, np.array(sums) / (centred @ centred), 0.4)
+        lagged.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(ordered)), color="0.9", zorder=0)
+        lagged.set(xlabel="lag", ylabel="autocorrelation")
+        lagged.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _finished(figure, path)
 
 
@@ -138,6 +180,11 @@ def plot_sweep(result: Any, path: Destination = None, *, score: str | None = Non
     return _finished(figure, path)
 
 
+def _names(data: Sequences, what: str) -> tuple[str, ...]:
+    table = data.all_aux if what == "aux" else data.all_outputs
+    return column_names(getattr(data, f"{what}_headings"), what, table.shape[1])
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and bool(np.isfinite(float(value)))
 
@@ -154,9 +201,9 @@ def _chosen(noun: str, numbers: Any, available: int) -> list[int]:
 def _state_means(model: HMM, data: Sequences, chances: np.ndarray) -> Float[np.ndarray, "time dim"]:
     """The likeliest state's mean; where no formula gives it, the average of that state's frames."""
     likeliest = np.eye(model.states)[chances.argmax(1)]
-    if isinstance(model.emission, GaussianMixture):
+    frames = host_frames(model, data, opening(model, data))[0]
+    if has_moments(model, frames) and not model.needs().earlier_states:
         modes = np.ones((1, 1)) if model.modes is None else mode_posteriors(model, data)[0]
-        frames = host_frames(model, data, opening(model, 1))[0]
         return expected_outputs(model, frames, likeliest[..., None] * modes[:, None])[0]
     counts = np.maximum(chances.T @ ~np.isnan(data.all_outputs), np.finfo(np.float32).tiny)
     return likeliest @ (chances.T @ np.nan_to_num(data.all_outputs) / counts)
@@ -192,14 +239,17 @@ def _legend(axes: Axes, handles: Sequence[Any], names: Sequence[object], rows: i
         text.set(text=str(name), **_AS_TEXT)
 
 
-def _panels(heights: list[float], width: float, path: Destination) -> tuple[Figure, list[Axes]]:
-    options: dict[str, Any] = {"figsize": (width, sum(heights) + 0.4), "layout": "constrained"}
-    if path is None:
-        from matplotlib import pyplot
+def _figure(width: float, height: float, path: Destination) -> Figure:
+    options: dict[str, Any] = {"figsize": (width, height), "layout": "constrained"}
+    if path is not None:
+        return Figure(**options)
+    from matplotlib import pyplot
 
-        figure = pyplot.figure(**options)
-    else:
-        figure = Figure(**options)
+    return pyplot.figure(**options)
+
+
+def _panels(heights: list[float], width: float, path: Destination) -> tuple[Figure, list[Axes]]:
+    figure = _figure(width, sum(heights) + 0.4, path)
     panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

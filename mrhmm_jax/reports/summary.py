@@ -1,5 +1,6 @@
 """A model in words and small tables."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,25 +10,36 @@ import numpy as np
 from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.core.parts import Part
+from mrhmm_jax.data.headings import column_names
+from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, listed
+from mrhmm_jax.families.glm.outcome import KINDS, Outcome
 from mrhmm_jax.gaussian import wrappers
 from mrhmm_jax.gaussian.covariances import Full
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.pytrees import normalised
 from mrhmm_jax.reports import arcs, gaussians
+from mrhmm_jax.reports.estimates import estimate_lines
+from mrhmm_jax.reports.glm import read_linear
 
 _MOST_ROWS, _MOST_COLUMNS = 16, 8
 
 
-def summary(model: Any) -> str:
-    """Text to print about a model, or about the result of `fit`, in the user's units."""
+def summary(model: Any, data: Sequences | None = None) -> str:
+    """Text to print about a model, or about the result of `fit`, in the user's units.
+
+    Given the data that it was fitted to, each estimate has a standard error and a 95% interval.
+    """
     result, model = model, getattr(model, "model", model)
     check_is_model(model)
     sections = [_outline(model)]
     if result is not model:
         sections.append(_training(result))
-    sections += [*_chain_tables(model), *_gaussian_tables(model)]
-    return "\n\n".join("\n".join(section) for section in sections)
+    if data is None:
+        sections += [*_chain_tables(model), *_gaussian_tables(model), *_linear_tables(model)]
+    else:
+        sections.append(estimate_lines(model, data))
+    return "\n\n".join("\n".join(section) for section in sections if section)
 
 
 def _count(number: int, noun: str) -> str:
@@ -42,15 +54,18 @@ def _outline(model: HMM) -> list[str]:
         "emission": _described(model.emission),
         "transitions": f"{_described(model.transitions)}, {_shape_of_arcs(model)}",
         "hidden modes": model.modes is not None and len(model.modes),
-        "conditions on": _columns(needs.columns - set(needs.modelled_columns)),
-        "also models": _columns(set(needs.modelled_columns)),
+        "conditions on": _columns(model, needs.columns - set(needs.modelled_columns)),
+        "also models": _columns(model, set(needs.modelled_columns)),
         "not a density": needs.not_a_density,
     }
     return lines + [f"  {name}: {fact}" for name, fact in facts.items() if fact]
 
 
-def _columns(columns: frozenset[int] | set[int]) -> str:
-    return listed("aux column", sorted(columns)) if columns else ""
+def _columns(model: HMM, columns: frozenset[int] | set[int]) -> str:
+    if not model.aux_units.headings:
+        return listed("aux column", sorted(columns)) if columns else ""
+    names = column_names(model.aux_units.headings, "aux", len(model.aux_units))
+    return ", ".join(names[column] for column in sorted(columns))
 
 
 def _shape_of_arcs(model: HMM) -> str:
@@ -68,6 +83,8 @@ def _described(part: Part) -> str:
         details = [_count(part.means.shape[1], f"{kind} Gaussian")]
         details += [_count(len(part.active), "regressor")] * bool(len(part.active))
         details += [f"lag {part.lag}"] * bool(part.lag)
+    if isinstance(part, Outcome):
+        return f"{part.kind}, {KINDS[part.kind].link} link"
     return type(part).__name__ + f"({', '.join(details)})" * bool(details)
 
 
@@ -78,6 +95,8 @@ def _training(result: Any) -> list[str]:
     outcome = "converged" if result.converged else "not converged"
     lines = [f"{outcome} after {_count(len(history), 'iteration')}"]
     lines += [f"  log-likelihood: {history[0]:,.2f} at first, {history[-1]:,.2f} at last"]
+    if getattr(result, "restarts", 1) > 1:
+        lines.append(f"  {result.reached} of {result.restarts} restarts reached this fit")
     return lines + [f"  note: {note}" for note in result.notes]
 
 
@@ -104,12 +123,25 @@ def _digits(table: np.ndarray) -> int:
 def _chain_tables(model: HMM) -> Iterator[list[str]]:
     states = [f"state {state}" for state in range(model.states)]
     targets = [f"to {state}" for state in range(model.states)]
-    initial = normalised(model.log_initial)
+    stays, shares = arcs.stays_and_shares(model)
+    initial = shares[0] if model.stationary else normalised(model.log_initial)
     yield _table("initial", states, ["probability"], initial[:, None].round(4))
     matrices = arcs.transition_matrices(model)
     for mode, matrix in enumerate(matrices):
         title = "transitions" + f", mode {mode}" * (len(matrices) > 1)
         yield _table(title, states, targets, matrix.round(4))
+        if np.isfinite(stays[mode]).all():
+            table = np.column_stack([stays[mode], shares[mode].round(4)])
+            yield _table("in the long run", states, ["expected duration", "stationary"], table)
+    if (slopes := arcs.covariate_slopes(model)) is not None:
+        names = column_names(model.aux_units.headings, "aux", len(model.aux_units))
+        for mode, column in itertools.product(
+            range(len(slopes)), sorted(model.transitions.needs().columns)
+        ):
+            title = f"transition coefficients on {names[column]}" + f", mode {mode}" * (
+                len(slopes) > 1
+            )
+            yield _table(title, states, targets, slopes[mode, ..., column])
     if model.modes is not None:
         modes = [f"mode {mode}" for mode in range(len(model.modes))]
         switches = normalised(model.modes.log_switches).round(4)
@@ -128,7 +160,7 @@ def _gaussian_tables(model: HMM) -> Iterator[list[str]]:
         for state in range(states)
         for component in range(components)
     ]
-    outputs = [f"output {column}" for column in range(dim)]
+    outputs = column_names(model.output_units.headings, "output", dim)
     names = gaussians.regressors_of(model, mixture).names
     if (parts := len(wrappers.gaussians(model.emission))) > 1:
         yield [f"Below is part 0 of {parts} sets of Gaussians; `parameters` gives the others."]
@@ -144,3 +176,19 @@ def _gaussian_tables(model: HMM) -> Iterator[list[str]]:
     tables["standard deviations"] = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
     for title, values in tables.items():
         yield _table(title, rows, outputs, values.reshape(-1, dim))
+
+
+def _linear_tables(model: HMM) -> Iterator[list[str]]:
+    if (linear := read_linear(model)) is None:
+        return
+    tables = {"means" if model.needs().earlier_states else "intercepts": linear.intercepts}
+    for number, name in enumerate(linear.regressors):
+        tables[f"slopes on {name}"] = linear.coefficients[..., number]
+    tables["standard deviations, or scales"] = np.sqrt(linear.variances)
+    for name in dict.fromkeys(KINDS[kind].shape_name for kind in linear.kinds):
+        own = [KINDS[kind].shape_name == name for kind in linear.kinds]
+        tables[name] = np.where(own, linear.shapes, np.nan)
+    for title, values in tables.items():
+        if len(shown := np.flatnonzero(~np.isnan(values[0]))):
+            states = [f"state {state}" for state in range(model.states)]
+            yield _table(title, states, [linear.names[n] for n in shown], values[:, shown])

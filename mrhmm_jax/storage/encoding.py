@@ -12,6 +12,7 @@ import numpy as np
 
 from mrhmm_jax.data.units import Units, split_float
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.pytrees import fields_in_use
 
 DTYPES = {"bool", "float16", "float32", "float64"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -59,7 +60,7 @@ def encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         arrays[name] = np.array(value, value.dtype.name, order="C")
         return {"array" if isinstance(value, jax.Array) else "numpy": name}
     if isinstance(value, eqx.Module):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields = fields_in_use(value)
         return {"class": _class_name(type(value)), "fields": encode(fields, place, arrays)["dict"]}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         prefix = place + "." * bool(place)
@@ -90,7 +91,7 @@ def decode(node: Any, arrays: dict[str, np.ndarray], classes: dict[str, type]) -
             units = _instance(Units, decode({"dict": fields}, arrays, classes))
             if stored[0].itemsize <= units.scale.dtype.itemsize:
                 return units
-            return Units(*split_float(stored[0] + stored[1]), units.scale)
+            return Units(*split_float(stored[0] + stored[1]), units.scale, units.headings)
         case {"dict": items}:
             return {key: decode(item, arrays, classes) for key, item in items.items()}
         case {"list": items}:

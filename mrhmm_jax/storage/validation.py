@@ -17,9 +17,9 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.inference.topologies import Sparse
-from mrhmm_jax.validation import MAX_DEGREE
+from mrhmm_jax.validation import MAX_DEGREE, MAX_LAG
 
-MAX_SETTING = 10_000  # Of a whole number that sets a size, such as a lag.
+MAX_SETTING = MAX_LAG  # Of a whole number that sets a size, such as a lag.
 
 
 def check_values(model: HMM) -> None:

@@ -147,9 +147,7 @@ def fit_many(
     **options: Unpack[EMOptions],
 ) -> list[Fit]:
     """`fit` for each of the models, which may differ in shape. See `Fit.failure`."""
-    members = [Member(model, data) for model in models]
-    for member in members:
-        check_data(*member)
+    members = [Member(model, check_data(model, data)) for model in models]
     plan = TrainingPlan(
         Rules(tolerance, **options), Schedule(iterations, None, None), None, DEFAULT_MEMORY
     )

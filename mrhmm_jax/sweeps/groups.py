@@ -50,7 +50,7 @@ def _chunk_frames(data: Sequences) -> int:
 
 def member_bytes(model: HMM, data: Sequences) -> int:
     """An estimate of the memory in which one member's E-step works."""
-    cells = model.states * (1 if model.modes is None else len(model.modes))
+    cells = model.states * (model.topology.memory if model.modes is None else len(model.modes))
     rows = cells + len(model.output_units) + len(model.aux_units)
     return _LIVE_COPIES * rows * _chunk_frames(data) * model.log_initial.dtype.itemsize
 
@@ -61,7 +61,7 @@ def widths(
     """How many members make a group, and how many groups may run at once."""
     widest = affordable = max(int(memory // member_bytes(model, data)), 1)
     if on_cpu():
-        scores = _chunk_frames(data) * model.states
+        scores = _chunk_frames(data) * model.states * model.topology.memory
         widest = min(widest, _CPU_MEMBERS, max(CPU_SCORES // scores, 1))
     groups = max(-(-members // widest), min(workers, members))
     width = -(-members // groups)

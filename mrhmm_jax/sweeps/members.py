@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
+from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.freezing import frozen_leaves
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
@@ -76,24 +77,20 @@ class Study:
         settings = self.combinations[first.combination]
         with flagging(*restarts):
             data = self.prepared(self.data, first.combination)
-            part, checked = self.part(data, first.fold), set()
+            part = self.part(data, first.fold)
+            checked: dict[Hashable, tuple[Sequences, Sequences]] = {}
             build = partial(self.build, **settings) if callable(self.build) else self.build
             for trial, model in zip(restarts, starts(build, self.keys, part), strict=True):
                 with flagging(trial):
                     if isinstance(model, Exception):
                         raise model
-                    if (
-                        form := (
-                            form_of(model),
-                            id(model.output_units.scale) if isinstance(model, HMM) else 0,
-                        )
-                    ) not in checked:
-                        self._check(model, data, first.combination)
-                    checked.add(form)
-                    trial.member, trial.whole = Member(model, part), data
+                    check_is_model(model)
+                    if (form := (form_of(model), id(model.output_units.scale))) not in checked:
+                        self._check(model, first.combination)
+                        checked[form] = check_data(model, part), check_data(model, data)
+                    trial.member, trial.whole = Member(model, checked[form][0]), checked[form][1]
 
-    def _check(self, model: HMM, data: Sequences, combination: int) -> None:
-        check_data(model, data)
+    def _check(self, model: HMM, combination: int) -> None:
         if self.held_out is not None:
             check_data(model, self.prepared(self.held_out, combination))
         frozen_leaves(model, self.frozen)
@@ -147,7 +144,7 @@ class Study:
 
     def _judged_on(self, trial: Any) -> Sequences:
         if self.held_out is not None:
-            return self.prepared(self.held_out, trial.combination)
+            return check_data(trial.fit.model, self.prepared(self.held_out, trial.combination))
         return self.part(trial.whole, trial.fold, held_out=True)
 
 

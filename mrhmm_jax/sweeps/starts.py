@@ -77,3 +77,6 @@ def _is_ours(build: Any) -> bool:
 def _same(first: HMM, second: HMM) -> bool:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return all(np.allclose(*pair, 1e-5, 1e-6) for pair in pairs if eqx.is_array(pair[0]))
+
+
+restart_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -22,13 +21,12 @@ from mrhmm_jax.sweeps.grids import Grid, assign_folds, combinations
 from mrhmm_jax.sweeps.members import Study
 from mrhmm_jax.sweeps.ranking import Trial
 from mrhmm_jax.sweeps.results import Criterion, Row, Sweep
+from mrhmm_jax.sweeps.starts import restart_keys
 from mrhmm_jax.training.devices import Devices, own_devices
 from mrhmm_jax.training.em_trainer import Rules
 from mrhmm_jax.training.loop import Schedule
 from mrhmm_jax.training.progress import Progress
 from mrhmm_jax.validation import check_is_data
-
-_restart_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))
 
 
 def sweep(
@@ -93,7 +91,7 @@ def sweep(
     elif held_out is not None:
         check_is_data(held_out)
     tried = combinations(grid)
-    keys = _restart_keys(key, np.arange(restarts, dtype=np.uint32))
+    keys = restart_keys(key, np.arange(restarts, dtype=np.uint32))
     study = Study(keys, build, data, tried, fold_of, held_out, metric, prepare, frozen, memory)
     trials = [
         Trial(combination, fold, restart)

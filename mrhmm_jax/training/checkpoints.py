@@ -11,6 +11,8 @@ import numpy as np
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import PathLike
+from mrhmm_jax.gaussian.centring import Centring
+from mrhmm_jax.pytrees import map_outermost
 from mrhmm_jax.storage.model_files import read_file, write_file
 from mrhmm_jax.training.fingerprints import as_numpy, digest, is_key
 
@@ -98,6 +100,17 @@ def values_of(tree: Any) -> list[Any]:
         return leaf if isinstance(leaf, float) else None
 
     return [value(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def with_saved_values(tree: Any, values: list[Any], is_older: bool) -> Any:
+    """Older checkpoints lack the leaves of a `Centring`, and may have an optimiser's at the end."""
+    if is_older:
+        marked = jax.tree.leaves(
+            map_outermost(Centring, lambda c: jax.tree.map(lambda _: ..., c), tree)
+        )
+        saved = iter(values)
+        values = [None if leaf is ... else next(saved) for leaf in marked]
+    return with_values(tree, values)
 
 
 def with_values(tree: Any, values: list[Any]) -> Any:

@@ -13,14 +13,16 @@ from mrhmm_jax.core.em import step
 from mrhmm_jax.core.hmm import HMM, Statistics
 from mrhmm_jax.core.rules import StepRules
 from mrhmm_jax.data.chunk import Source
+from mrhmm_jax.data.headings import column_names
 from mrhmm_jax.errors import check_choice, check_count, check_number, listed
 from mrhmm_jax.numerics import UNVISITED
 from mrhmm_jax.pytrees import stack
 from mrhmm_jax.queries.cores import OnHost
-from mrhmm_jax.training.checkpoints import values_of, with_values
+from mrhmm_jax.training.checkpoints import values_of, with_saved_values, with_values
 from mrhmm_jax.training.history import NAN_UPDATE, Fit, History, Scope, has_nan
 from mrhmm_jax.training.loop import Trainer
 
+_UNSEEN = 0.05  # Frames.
 ROOM = 32  # The most iterations in one compiled run.
 
 
@@ -105,11 +107,21 @@ class EMTrainer(Trainer):
             if history.failure:
                 continue
             history.unvisited = np.flatnonzero(np.asarray(own.occupancy) <= UNVISITED).tolist()
+            history.occupancy = np.asarray(own.occupancy, float).tolist()
+            unseen = (np.asarray(own.observed) <= _UNSEEN) & (np.asarray(own.occupancy) > 1)[
+                :, None
+            ]
             states, falls = listed("state", history.unvisited), listed("iteration", history.falls)
             notes = {
                 f"no frame visits {states}, whose parameters were kept": history.unvisited,
                 f"the objective fell at {falls}": history.falls,
             }
+            units = models[member].output_units
+            for state, output in np.argwhere(unseen):
+                name = column_names(units.headings, "output", len(units))[output]
+                notes[
+                    f"{name} is never observed in state {state}, so it is not estimated there"
+                ] = [state]
             history.findings = [note for note in notes if notes[note]] + models[member].notes(own)
         self._unreviewed.clear()
         return models
@@ -125,8 +137,7 @@ class EMTrainer(Trainer):
         models, trackers = [], []
         self.histories = [History(**snapshot["history"]) for snapshot in snapshots]
         for model, saved in zip(self.members(self.model), snapshots, strict=True):
-            # Older checkpoints have an optimiser's state after the model, and no tracker.
-            models.append(with_values(model, saved["values"][: len(jax.tree.leaves(model))]))
+            models.append(with_saved_values(model, saved["values"], "tracker" not in saved))
             fresh = Tracker.fresh()._replace(settled=jax.device_put(saved["history"]["settled"]))
             trackers.append(with_values(fresh, saved.get("tracker", [None] * len(fresh))))
         self.model, self.tracker = self.stacked(models), self.stacked(trackers)

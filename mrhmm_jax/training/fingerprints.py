@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from mrhmm_jax.pytrees import fields_in_use
+
 _PLAIN = bool, int, float, str, bytes, type(None)
 
 
@@ -52,8 +54,9 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(map(digest, value))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = dataclasses.fields(value)
-        return [getattr(value, each.name) for each in fields if each.init or each.name[0] != "_"]
+        kept, fields = fields_in_use(value), dataclasses.fields(value)
+        counted = (each for each in fields if each.name in kept and not each.metadata.get("aid"))
+        return [kept[each.name] for each in counted if each.init or each.name[0] != "_"]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):

@@ -7,6 +7,7 @@ from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.files import PathLike
 from mrhmm_jax.training.checkpoints import Identity
 from mrhmm_jax.training.devices import Devices
+from mrhmm_jax.training.diagnosis import diagnosed
 from mrhmm_jax.training.em_trainer import EMTrainer, Rules
 from mrhmm_jax.training.history import Fit, announced
 from mrhmm_jax.training.hosts import open_stream
@@ -65,4 +66,5 @@ def fit(
     def identity() -> Identity:
         return Identity(stream.digest(), [model], (rules, steps.frozen))
 
-    return announced(train(trainer, schedule, identity, stream)[0])
+    (result,) = train(trainer, schedule, identity, stream)
+    return announced(diagnosed(result, data, stream.remarks, tolerance))

@@ -20,7 +20,7 @@ from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.files import PathLike
 from mrhmm_jax.inference.semirings import Sum
 from mrhmm_jax.numerics import finite_or_zero
-from mrhmm_jax.training.checkpoints import Identity, values_of, with_values
+from mrhmm_jax.training.checkpoints import Identity, values_of, with_saved_values
 from mrhmm_jax.training.devices import Devices, own_devices
 from mrhmm_jax.training.gradients import Gradients, optimiser_state
 from mrhmm_jax.training.history import NAN_UPDATE, Fit, History, announced, has_nan
@@ -29,6 +29,7 @@ from mrhmm_jax.training.loop import Schedule, Trainer, train
 from mrhmm_jax.training.minibatches import Minibatches
 from mrhmm_jax.training.progress import Progress
 from mrhmm_jax.training.streams import Parts, Stream
+from mrhmm_jax.validation import check_data
 
 _ADAM = optax.adam(0.05)
 
@@ -103,7 +104,11 @@ class _GradientTrainer(Trainer):
             if not (found < np.inf).all():
                 break
             total = dtype.type(found[found > -np.inf].sum())
-            batch = Batch.of([each.chunk for each in data.packed()]) if self._searches else None
+            batch = (
+                Batch.of([each.chunk for each in check_data(self._model, data).packed()])
+                if self._searches
+                else None
+            )
             self._model, self._state, log_prior = descend(
                 self._model,
                 self._free,
@@ -136,7 +141,10 @@ class _GradientTrainer(Trainer):
         ]
 
     def restore(self, snapshots: list[dict[str, Any]]) -> None:
-        self._model, self._state = with_values((self._model, self._state), snapshots[0]["values"])
+        tree, values = (self._model, self._state), snapshots[0]["values"]
+        self._model, self._state = with_saved_values(
+            tree, values, len(values) < len(jax.tree.leaves(tree))
+        )
         self.histories = [History(**snapshots[0]["history"])]
 
     def results(self) -> list[Fit]:

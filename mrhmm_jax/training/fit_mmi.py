@@ -74,12 +74,12 @@ def fit_mmi(
 
     Both histories of the result hold the objective before each step, in standard units.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     if competitors is None:
         if data.known is None and data.allowed is None:
             raise InputError("say which paths are right: give `sequences(..., states=...)`")
         competitors = dataclasses.replace(data, known=None, allowed=None)
-    check_data(model, competitors)
+    competitors = check_data(model, competitors)
     if not np.array_equal(data.all_outputs, competitors.all_outputs, equal_nan=True):
         raise InputError("the competitors must have the same frames as the data")
     check_number("acoustic_scale", acoustic_scale, above=0)

@@ -22,7 +22,8 @@ class Fit:
     `skipped` names the sequences that the model cannot produce, `unvisited` the states that kept
     their parameters, and `falls` the iterations at which the objective fell by more than rounding.
     `notes` says all this, and more, in words. `failure` says why a member of an ensemble could not
-    be trained; a fit on its own raises that as an error.
+    be trained; a fit on its own raises that as an error. `occupancy` is the expected number of
+    frames in each state. Of the `restarts` that `fit_restarts` made, so many `reached` this fit.
     """
 
     model: HMM
@@ -34,6 +35,9 @@ class Fit:
     falls: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     failure: str = ""
+    occupancy: Float[np.ndarray, " states"] | None = None
+    restarts: int = 1
+    reached: int = 1
 
 
 class Scope(NamedTuple):
@@ -55,6 +59,7 @@ class History:
     findings: list[str] = field(default_factory=list)
     settled: bool = False
     failure: str = ""
+    occupancy: list[float] = field(default_factory=list)
 
     @property
     def running(self) -> bool:
@@ -89,6 +94,7 @@ class History:
             tuple(self.falls),
             tuple(notes),
             self.failure,
+            np.array(self.occupancy) if self.occupancy else None,
         )
 
 

@@ -34,16 +34,18 @@ class Stream(OnHost, Site):
     def __init__(self, model: HMM, data: Parts, devices: Sequence[Any] | None = None) -> None:
         if isinstance(data, Iterator):
             raise InputError(f"the data are an iterator, which runs only once: {_SAME_EVERY_PASS}")
-        self._data, self._devices = data, devices
+        self._data, self._devices, self._model = data, devices, model
+        self.remarks: list[str] = []
         self._laid_out: WeakKeyDictionary[Sequences, Source] = WeakKeyDictionary()
         self.lengths: list[np.ndarray] = []
         names: list[str] = []
         for number, part in enumerate(self._read()):
             place = "" if part is data else f" of part {number}"
             try:
-                check_data(model, part)
+                remarks = model.remarks(check_data(model, part))
             except InputError as error:
                 raise InputError(f"part {number}: {error}" if place else str(error)) from None
+            self.remarks += [f"part {number}: {each}" if place else each for each in remarks]
             self.lengths.append(part.lengths)
             names += [name + place for name in part.names] if place else part.names
         self.scope = Scope(names, np.concatenate([np.zeros(0, int), *self.lengths]))
@@ -69,7 +71,7 @@ class Stream(OnHost, Site):
     def part(self, data: Sequences) -> Source:
         """Data stay on the devices for as long as the caller keeps them."""
         if data not in self._laid_out:
-            self._laid_out[data] = laid_out(data, self._devices)
+            self._laid_out[data] = laid_out(check_data(self._model, data), self._devices)
         return self._laid_out[data]
 
     def map(self, kernel: Kernel, arguments: Any, given: Any = None) -> tuple[Any, Any]:

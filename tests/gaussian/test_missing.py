@@ -50,10 +50,10 @@ def test_duplicated_columns_that_go_missing_together_stay_exact():
     assert_allclose(quiet_fit(result.model, data, 1).log_likelihoods, expected, atol=0.1)
 
 
-def test_lagged_models_refuse_with_the_reason():
-    data = showing(with_gaps(COMPLETE.all_outputs, 0.1))
-    place = r"sequence 0, frame \d+: an output is NaN.*"
-    with pytest.raises(mr.InputError, match=place + "later frame's regressor"):
-        mr.partly_hidden_hmm(jax.random.key(0), data, 3)
-    with pytest.raises(mr.InputError, match=place + "arcs are conditioned on the outputs"):
-        mr.log_likelihood(mr.partly_hidden_hmm(jax.random.key(0), COMPLETE, 3), data)
+def test_a_gap_parts_a_lagged_model_as_the_end_of_a_sequence_does():
+    model = mr.partly_hidden_hmm(jax.random.key(0), COMPLETE, 1, lag=1, output_weight=1.0)
+    model = mr.fit(model, COMPLETE, 2, None).model
+    outputs = COMPLETE.outputs[0].copy()
+    outputs[5] = np.nan
+    whole, parts = (mr.sequences(each) for each in ([outputs], [outputs[:5], outputs[6:]]))
+    assert_allclose(mr.log_likelihood(model, whole), mr.log_likelihood(model, parts).sum(), 1e-5)

@@ -120,7 +120,7 @@ def add_affine(
         blocks: Outputs mix only within a block. Give a number of equal blocks, or their sizes.
         prior: Holds each warp to the identity, as strongly as this many frames would.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     check_number("prior", prior, above=0)
     labels = block_labels(blocks, len(model.output_units))
     if any((warp.speakers is None) == (column is None) for warp in _warps(model.emission)):
@@ -165,7 +165,7 @@ def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
 
     The warps start from the identity, and each iteration is one pass over the data.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     check_count("iterations", iterations)
     warps = outermost(AffineWarp, model.emission)
     if not warps or warps[0].speakers is None:

@@ -67,6 +67,7 @@ def add_auxiliary(
         ridge: Replaces the model's ridge.
     """
     check_choice("dependence", dependence, ("joint", "separate", "independent"))
+    data = check_data(model, data)
     model = reading_aux(model, data)
     chosen = columns_to_model(model, data, columns)
     if outermost(AuxiliaryMixture, model):
@@ -93,7 +94,7 @@ def add_auxiliary(
                 "this model regresses on aux columns already; "
                 "that regression must be linear and include the auxiliary variables"
             )
-        return AuxiliaryMixture(mixture, density, chosen)
+        return AuxiliaryMixture(replace(mixture, centring=None), density, chosen)
 
     model = map_gaussians(model, with_density)
     check_data(model, data)
@@ -118,6 +119,7 @@ def add_discrete_auxiliary(
     """
     check_choice("dependence", dependence, ("joint", "independent"))
     check_count("column", column, least=0)
+    data = check_data(model, data)
     model = reading_aux(model, data)
     (column,) = columns_to_model(model, data, [column])
     if outermost(DiscreteAuxiliary, model):

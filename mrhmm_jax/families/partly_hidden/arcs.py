@@ -2,7 +2,8 @@
 
     log a_ij + w (log c_ij(x) - log b_i(x))
 
-For the step out of frame t, x is the frame `lag` before t. Where there is none, the arc is a_ij.
+For the step out of frame t, x is the frame `lag` before t. Where there is none, or it has a gap,
+the arc is a_ij.
 """
 
 import abc
@@ -59,7 +60,6 @@ class HistoryArcs(Transitions):
     def needs(self) -> Needs:
         return self.base.needs() | Needs(
             lags=frozenset({self.lag} - {0}),
-            complete_outputs="its arcs are conditioned on the outputs",
             not_a_density=self._why_not_a_density(),
         )
 
@@ -67,7 +67,8 @@ class HistoryArcs(Transitions):
         return self.base.usual_exits()
 
     def _seen(self, frames: Frames, copies: int = 1) -> Frames:
-        seen = frames.showing(frames.earlier[self.lag]) if self.lag else frames
+        values = frames.earlier[self.lag] if self.lag else frames.outputs
+        seen = frames.showing(jnp.nan_to_num(values) if frames.output_gaps else values)
         if seen.wanted is None:
             return seen
         return replace(seen, wanted=jnp.tile(seen.wanted, (1, copies)))
@@ -76,7 +77,7 @@ class HistoryArcs(Transitions):
         log_a, copies = self.base.exits(frames), self._exit_count
         log_c = self.by_arc.scores(self._seen(frames, copies)).T.reshape(copies, -1, 1, len(frames))
         log_ratio = log_c - self._log_b(frames, log_a, log_c)[None]
-        weight = jnp.where(frames.position >= self.lag, self.weight, 0.0)
+        weight = jnp.where(frames.has_earlier(self.lag), self.weight, 0.0)
         return log_a + weight[None, None, None] * log_ratio
 
     def parameter_count(self) -> int:
@@ -105,7 +106,7 @@ class PrintedArcs(HistoryArcs):
     def statistics(self, frames: Frames, counts: Exits) -> ArcMoments:
         copies = self._exit_count
         weights = counts.sum(2).reshape(-1, len(frames))
-        weights = jnp.where(frames.position[None] >= self.lag, weights, 0.0)
+        weights = jnp.where(frames.has_earlier(self.lag)[None], weights, 0.0)
         moments = _tiled(self.by_state, copies).statistics(self._seen(frames, copies), weights.T)
         return ArcMoments(self.base.statistics(frames, counts), moments)
 

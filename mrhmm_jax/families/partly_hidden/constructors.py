@@ -20,7 +20,7 @@ from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.gaussian.wrappers import Wrapper, map_gaussians
 from mrhmm_jax.pytrees import as_float, outermost, replace
 from mrhmm_jax.queries.cores import expectation
-from mrhmm_jax.validation import check_data
+from mrhmm_jax.validation import MAX_LAG, check_data
 
 ArcForm = Literal["printed", "normalised"] | None
 
@@ -83,9 +83,11 @@ def add_history(
         arc_shrinkage: Frames' worth of its state's Gaussian in each arc's. By default, one for
             each parameter of that Gaussian.
     """
-    check_data(model, data)
+    data = check_data(model, data)
     check_count("lag", lag)
     check_count("arc_lag", arc_lag, least=0)
+    check_number("lag", lag, most=MAX_LAG)
+    check_number("arc_lag", arc_lag, most=MAX_LAG)
     check_number("output_weight", output_weight, most=1)
     check_number("transition_weight", transition_weight, most=1)
     if arcs is not None:
@@ -97,6 +99,8 @@ def add_history(
         check_number(name, 0 if value is None else value)
     if outermost(SmoothedEmission, model):
         raise InputError("this model already depends on an earlier frame")
+    if arcs is not None and (model.stationary or model.topology.memory > 1):
+        raise InputError("with durations or a stationary start, pass arcs=None")
     if data.lengths.max() <= lag:
         raise InputError(f"no sequence is longer than the lag of {lag} frames")
 
@@ -149,6 +153,7 @@ def _smoothed(plain: Emission, lag: int, weight: float, ridge: float | None) -> 
             active=as_float(np.concatenate([mixture.active, np.ones(dim)])),
             priors=priors,
             lag=lag,
+            centring=None,
         )
 
     return SmoothedEmission(plain.map_gaussians(lagged), plain, as_float(weight), lag)

@@ -3,7 +3,7 @@
     w log p(x_t | x_{t-N}, s) + (1 - w) log p(x_t | s)
 
 The paper's ratio e / d of Gaussians is a regression on x_{t-N}. The first N frames of a sequence
-have no such frame, and take p(x_t | s) alone.
+have no such frame, and take p(x_t | s) alone, as do those whose earlier frame has a gap.
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mrhmm_jax.core.emission import Emission, Posteriors, Scores, as_scores, by_mode
 from mrhmm_jax.core.parts import Needs, setting
 from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.pytrees import replace
 
 
@@ -43,24 +44,30 @@ class SmoothedEmission(Emission):
 
     def needs(self) -> Needs:
         needs = self.conditional.needs()
+        needs = dataclasses.replace(needs, complete_outputs=self.plain.needs().complete_outputs)
         if is_surely(self.weight, 0, 1):
             return needs
         reason = "with an output weight between 0 and 1, its score is a geometric mean of densities"
         return dataclasses.replace(needs, not_a_density=reason)
 
     def map_gaussians(self, change: Callable[[Any], Any]) -> Emission:
-        conditional, plain = (
-            self.conditional.map_gaussians(change),
-            self.plain.map_gaussians(change),
-        )
-        return replace(self, conditional=conditional, plain=plain)
+        conditional = self.conditional.map_gaussians(change)
+        return replace(self, conditional=conditional, plain=self.plain.map_gaussians(change))
 
     def _share(self, frames: Frames) -> Float[Array, "1 1 frames"]:
-        return jnp.where(frames.position >= self.lag, self.weight, 0.0)[None, None]
+        return jnp.where(frames.has_earlier(self.lag), self.weight, 0.0)[None, None]
+
+    def remarks(self, data: Sequences) -> list[str]:
+        rows = np.flatnonzero(positions(data.lengths) >= self.lag)
+        count = data.output_gaps.any() and np.isnan(data.all_outputs[rows - self.lag]).any(1).sum()
+        remark = f"{count} frames follow a gap by {self.lag}, and are scored without that frame"
+        return [remark] * bool(count) + self.plain.remarks(data)
 
     def scores(self, frames: Frames) -> Scores:
         def term(emission: Emission, share: Array) -> Array:
-            return share * jnp.where(share > 0, by_mode(emission.scores(frames)), 0.0)
+            return share * jnp.where(
+                share > 0, by_mode(emission.scores(frames.with_earlier_filled())), 0.0
+            )
 
         share = self._share(frames)
         return as_scores(term(self.conditional, share) + term(self.plain, 1 - share))
@@ -68,7 +75,7 @@ class SmoothedEmission(Emission):
     def statistics(self, frames: Frames, posteriors: Posteriors) -> SmoothedStatistics:
         weights, share = by_mode(posteriors), self._share(frames)
         return SmoothedStatistics(
-            self.conditional.statistics(frames, as_scores(weights * share)),
+            self.conditional.statistics(frames.with_earlier_filled(), as_scores(weights * share)),
             self.plain.statistics(frames, as_scores(weights * (1 - share))),
         )
 

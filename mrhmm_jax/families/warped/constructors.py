@@ -82,13 +82,14 @@ def chosen_representations(model: HMM) -> Int[np.ndarray, " states"]:
     raise InputError("this model's states have no representations to choose among")
 
 
-def _check_unwarped(model: HMM, data: Sequences) -> None:
-    check_data(model, data)
+def _check_unwarped(model: HMM, data: Sequences) -> Sequences:
+    data = check_data(model, data)
     if any(outermost(kind, model.emission) for kind in (Choice, StateWarps)):
         raise InputError("this model's states already have spaces of their own")
     if data.output_gaps.any():
         place = data.place(int(np.isnan(data.all_outputs).any(1).argmax()))
         raise InputError(f"{place}: an output is NaN, but a warped space needs the whole frame")
+    return data
 
 
 def add_representations(
@@ -110,7 +111,7 @@ def add_representations(
         matrices: For "pseudo-inverse": the A of equation 6 for the outputs, then for each view.
         blocks: For the others: the Jacobian's diagonal blocks, as a number of equal ones or sizes.
     """
-    _check_unwarped(model, data)
+    data = _check_unwarped(model, data)
     check_choice("jacobian", jacobian, ("pseudo-inverse", "regression", "covariance"))
     check_count("cells", cells)
     if outermost(AffineWarp, model.emission):
@@ -187,7 +188,7 @@ def add_warps(
             equinox module's arrays. From a list of maps, each state chooses one or none.
         prior: How strongly the default flow is held to the identity.
     """
-    _check_unwarped(model, data)
+    data = _check_unwarped(model, data)
     check_number("prior", prior)
     if bijection is None:
         flows = starting_flows(model, prior)

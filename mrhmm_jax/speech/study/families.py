@@ -133,7 +133,9 @@ def _warped(start: Start) -> HMM:
 
 def _network(start: Start) -> HMM:
     key = jax.random.key(start.recipe.seed)
-    return mr.add_mean_network(key, start.model, start.data, columns=start.columns)
+    # The units are nearly collinear, and with no ridge their slopes grow large and cancel.
+    options = {"ridge": 1.0, **start.given("ridge")}
+    return mr.add_mean_network(key, start.model, start.data, columns=start.columns, **options)
 
 
 def _variance(start: Start) -> HMM:
@@ -166,7 +168,7 @@ STEPS = {
     "phmm": Step(partial(_history, output_weight=1.0, transition_weight=1.0), settings=_HISTORY),
     "sphmm": Step(_history, settings=(*_HISTORY, "output_weight", "transition_weight")),
     "variance": Step(_variance, _LOW_BAND, ("aux",)),
-    "network": Step(_network, _LOW_BAND, ("aux",)),
+    "network": Step(_network, _LOW_BAND, ("aux", "ridge")),
     "hm-mw": Step(partial(_modes, weights=True, transitions=False), _rate, _MODES, True),
     "hm-trp": Step(partial(_modes, weights=False, transitions=True), _rate, _MODES, True),
     "hm-hmm": Step(partial(_modes, weights=True, transitions=True), _rate, _MODES, True),

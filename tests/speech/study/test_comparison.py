@@ -67,12 +67,12 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert len(calls) == 4
 
 
-def test_training_together_equals_training_apart():
+def test_training_together_equals_training_apart(float64):
     folds = make_folds(CORPUS, "official")
     apart, together = (
         Study(CORPUS).compare(systems(), folds, together=each) for each in (False, True)
     )
-    np.testing.assert_allclose(trained_means(together), trained_means(apart), atol=1e-4)
+    np.testing.assert_allclose(trained_means(together), trained_means(apart), atol=1e-8)
     assert trained_means(apart)[1] != trained_means(apart)[2]
 
 

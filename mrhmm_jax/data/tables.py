@@ -1,0 +1,83 @@
+"""Sequences from a data frame, and results back in its rows."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mrhmm_jax.data.arrays import sequences
+from mrhmm_jax.data.data_frames import opened, read_columns, values_of
+from mrhmm_jax.data.sequences import Sequences, TableRows
+from mrhmm_jax.errors import InputError
+
+Names = str | Sequence[str]
+
+
+def from_table(
+    table: Any,
+    outputs: Names,
+    aux: Names | None = None,
+    by: Names | None = None,
+    *,
+    categorical: Names = (),
+) -> Sequences:
+    """Sequences from a pandas, polars or Arrow table, whose rows are in the order of time.
+
+    The names of the columns travel with any model made from the result. Text is a category: as aux,
+    it is coded against its first level. Nulls and NaN are missing values.
+
+    Args:
+        by: The column or columns whose values tell the sequences apart. By default there is one.
+        categorical: Columns of numbers that stand for categories.
+    """
+    frame = opened(table)
+    outputs, aux, by, categorical = (
+        _listed(frame, names) for names in (outputs, aux, by, categorical)
+    )
+    if not outputs or not len(frame):
+        raise InputError("the table needs at least one row and one output")
+    for name in outputs + aux:
+        if (outputs + aux).count(name) > 1:
+            raise InputError(f"the column {name!r} is named twice among the outputs and aux")
+    groups = defaultdict(list)
+    keys = zip(*(values_of(frame.get_column(name)) for name in by), strict=True)
+    for row, key in enumerate(keys if by else [(0,)] * len(frame)):
+        if None in key:
+            raise InputError(f"row {row} has no {by[key.index(None)]!r}, so it is in no sequence")
+        groups[key].append(row)
+    rows = np.concatenate(list(groups.values()))
+    (values,), output_headings = read_columns([frame], outputs, "output", categorical)
+    (tracks,), aux_headings = (
+        read_columns([frame], aux, "aux", categorical) if aux else ([None], ())
+    )
+    tables = values[rows], None if tracks is None else tracks[rows]
+    labels = [", ".join(map(str, key)) for key in groups]
+    data = sequences(*tables, lengths=list(map(len, groups.values())), names=labels)
+    origin = TableRows(frame, tuple(by), rows)
+    return dataclasses.replace(
+        data, output_headings=output_headings, aux_headings=aux_headings, origin=origin
+    )
+
+
+def _listed(frame: Any, names: Any) -> list[Any]:
+    chosen = [] if names is None else [names] if isinstance(names, str | int) else list(names)
+    for name in chosen:
+        if name not in frame.columns:
+            raise InputError(f"the table has no column {name!r}; it has {frame.columns}")
+    return chosen
+
+
+def as_table(data: Sequences, columns: dict[str, np.ndarray]) -> Any:
+    """A value for each frame, in the kind, the row order and the index of the data's own table."""
+    import narwhals.stable.v2 as nw
+
+    if data.origin is None:
+        raise InputError("a table can be given only for data that came from `from_table`")
+    frame, by, rows = data.origin
+    for name in set(by) & set(columns):
+        raise InputError(f"the group column {name!r} has the name of a result; rename it")
+    order, backend = np.argsort(rows, kind="stable"), frame.implementation
+    series = [nw.new_series(name, own[order], backend=backend) for name, own in columns.items()]
+    return frame[rows[order].tolist()].with_columns(*series).select(*by, *columns).to_native()

@@ -1,0 +1,111 @@
+"""Outputs that are independent given the state, each of its own kind."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from mrhmm_jax.core.emission import Emission, Moment, Posteriors, Scores
+from mrhmm_jax.core.parts import Needs, Part
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.data.headings import column_names
+from mrhmm_jax.data.sequences import Sequences, positions
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.families.glm.kinds import Given, Kind
+from mrhmm_jax.families.glm.outcome import KINDS, Outcome, Sums
+from mrhmm_jax.numerics import leading_sum
+from mrhmm_jax.pytrees import replace
+
+
+class GeneralisedLinear(Emission):
+    """An output is not scored where it, or one of its regressors, is missing."""
+
+    outcomes: tuple[Outcome, ...]
+
+    def needs(self) -> Needs:
+        return Part.needs(self)
+
+    def scores(self, frames: Frames) -> Scores:
+        return leading_sum([outcome.scores(frames) for outcome in self.outcomes]).T
+
+    def statistics(self, frames: Frames, posteriors: Posteriors) -> tuple[Sums, ...]:
+        return tuple(outcome.statistics(frames, posteriors.T) for outcome in self.outcomes)
+
+    def update(self, statistics: tuple[Sums, ...], frozen: Self) -> Self:
+        given = zip(self.outcomes, statistics, frozen.outcomes, strict=True)
+        return replace(self, outcomes=tuple(each.update(sums, own) for each, sums, own in given))
+
+    def sample(
+        self, key: PRNGKeyArray, frame: Frames, state: Int[Array, ""], mode: Int[Array, ""]
+    ) -> Frames:
+        def draw(key: PRNGKeyArray, outcome: Outcome) -> Array:
+            given = jax.tree.map(lambda leaf: leaf[state][None], outcome.given(frame)[0])
+            return KINDS[outcome.kind].sample(key, given).astype(frame.outputs.dtype)
+
+        return frame.showing(
+            jnp.hstack(list(map(draw, jax.random.split(key, len(self.outcomes)), self.outcomes)))
+        )
+
+    def moments(self, frames: Frames) -> tuple[Moment, Moment]:
+        means, variances = self._by_output(frames, lambda kind, _, given: kind.moments(given))
+        return means, variances
+
+    def probabilities_below(self, frames: Frames) -> tuple[Moment, Moment]:
+        def bounds(kind: Kind, values: Array, given: Given) -> tuple[Array, Array]:
+            return kind.below(values - kind.is_discrete, given), kind.below(values, given)
+
+        lower, upper = self._by_output(frames, bounds)
+        return lower, upper
+
+    def _by_output(self, frames: Frames, find: Callable[..., tuple[Array, Array]]) -> list[Moment]:
+        """NaN where a regressor is missing."""
+        found = []
+        for outcome in self.outcomes:
+            given, known = outcome.given(frames)
+            pair = find(KINDS[outcome.kind], frames.outputs[:, outcome.output][None], given)
+            found.append([jnp.where(known[None], each, jnp.nan).T for each in pair])
+        return [jnp.stack(each, -1)[:, :, None] for each in zip(*found, strict=True)]
+
+    def check(self, data: Sequences) -> None:
+        for outcome in self.outcomes:
+            levels = outcome.coefficients.shape[-2] + 1 if outcome.kind == "categorical" else np.inf
+            check_support(data, outcome.output, outcome.kind, levels)
+
+    def remarks(self, data: Sequences) -> list[str]:
+        first = self.outcomes[0]
+        return unscored(data, first.columns, first.order)
+
+    def notes(self, statistics: tuple[Sums, ...]) -> list[str]:
+        pairs = zip(self.outcomes, statistics, strict=True)
+        return [
+            f"for output {each.output}, {note}" for each, sums in pairs for note in each.notes(sums)
+        ]
+
+
+def check_support(data: Sequences, output: int, kind: str, levels: float = np.inf) -> None:
+    values = data.all_outputs[:, output]
+    wrong = ~np.isnan(values) & ~(KINDS[kind].allows(values) & (values < levels))
+    for row in np.flatnonzero(wrong)[:1]:
+        name = column_names(data.output_headings, "output", data.all_outputs.shape[1])[output]
+        limit = f", below {levels}" if levels < np.inf else ""
+        raise InputError(
+            f"{data.place(row)}: {name} is {values[row]:g}, but a {kind} output takes "
+            f"{KINDS[kind].support}{limit}"
+        )
+
+
+def unscored(data: Sequences, columns: tuple[int, ...], order: int) -> list[str]:
+    """A remark that counts the values lost to gaps among their regressors."""
+    gaps = np.isnan(data.all_outputs)
+    # The first values that a sequence shows are its conditions, however late they come.
+    earlier = np.cumsum(~gaps, 0) - ~gaps
+    earlier -= earlier[np.arange(len(gaps)) - positions(data.lengths)]
+    lost = np.isnan(data.all_aux[:, list(columns)]).any(1, keepdims=True)
+    for lag in range(1, order + 1):
+        lost = lost | np.roll(gaps, lag, 0)
+    count = int((lost & ~gaps & (earlier >= order)).sum())
+    remark = f"{count} values are not scored, since a regressor or an earlier value is missing"
+    return [remark] if count else []

@@ -1,0 +1,312 @@
+"""One output as a generalised linear model in each state, and its Newton step.
+
+The step needs only sums. Where the curvature is no bound, it grows by at most e^R along a step that
+moves a predictor by R, so a share log(1 + R) / R of the step cannot lower the expected log-score.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from mrhmm_jax.core.parts import Needs, Part, setting
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.errors import listed
+from mrhmm_jax.families.glm.continuous import Gamma, Gaussian, Student, VonMises
+from mrhmm_jax.families.glm.discrete import Bernoulli, Categorical, NegativeBinomial, Poisson
+from mrhmm_jax.families.glm.kinds import Given, Kind, Values
+from mrhmm_jax.gaussian.centring import Centring, rounding_of, unresolved
+from mrhmm_jax.gaussian.factorising import solve_normal
+from mrhmm_jax.gaussian.mixture import SCATTER, UNRESOLVED
+from mrhmm_jax.numerics import UNVISITED, divide_or_zero, einsum, matmul, safe_log
+from mrhmm_jax.pytrees import replace
+
+KINDS: dict[str, Kind] = {
+    "gaussian": Gaussian(),
+    "student": Student(),
+    "poisson": Poisson(),
+    "negative-binomial": NegativeBinomial(),
+    "bernoulli": Bernoulli(),
+    "categorical": Categorical(),
+    "gamma": Gamma(),
+    "von-mises": VonMises(),
+}
+
+# A sum of high powers bounds the largest input, and adds over chunks as no maximum does.
+_POWER = 8
+_TURNING = 2.0, 9.3  # With regressors, these bound the tan-half link's curvature in each part.
+
+
+class Sums(NamedTuple):
+    """Weighted sums over the frames that are scored, in the inputs of `Centring`."""
+
+    frames: Float[Array, " states"]
+    gradient: Float[Array, "states logits inputs"]
+    curvature: Float[Array, "states logits inputs inputs"]
+    gram: Float[Array, "states inputs inputs"]
+    reach: Float[Array, " states"]
+    tallies: Float[Array, "states tallies"] | None
+    squares: Float[Array, " states"] | None
+    shape: Float[Array, "3 states"] | None  # Its gradient, its curvature and the squared gradient.
+
+
+class Outcome(Part):
+    """The regressors are the aux `columns`, then this output's own last `order` values.
+
+    `shared` marks the coefficients, from the intercept on, that are the same in all states. The
+    regressors have `offsets` added, which put a shared intercept at the user's zero. `log_unit`
+    undoes the change of units for a value that cannot be scored, as its regressors are missing.
+    """
+
+    coefficients: Float[Array, "states logits inputs"]
+    log_scales: Float[Array, " states"] | None
+    log_shapes: Float[Array, " states"] | None
+    centring: Centring
+    offsets: Float[Array, " regressors"] = setting()
+    log_unit: Float[Array, ""] = setting()
+    variance_floor: Float[Array, ""] = setting()
+    kind: str = eqx.field(static=True)
+    output: int = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    shared: tuple[bool, ...] = eqx.field(static=True)
+    shared_spread: bool = eqx.field(static=True)
+
+    def needs(self) -> Needs:
+        given = frozenset() if KINDS[self.kind].is_standardised else frozenset({self.output})
+        lags = frozenset(range(1, self.order + 1))
+        return Needs(lags=lags, columns=frozenset(self.columns), given_outputs=given)
+
+    def tied(self) -> tuple[Array, Array, Array]:
+        """The coefficients, log scales and log shapes. Means keep ties under gradient training."""
+        coefficients = self.coefficients
+        if any(self.shared):
+            common = coefficients.mean(0, keepdims=True)
+            coefficients = jnp.where(np.array([[self.shared]]), common, coefficients)
+
+        def spread(logs: Array | None) -> Array:
+            logs = jnp.zeros_like(coefficients[:, 0, 0]) if logs is None else logs
+            return jnp.broadcast_to(logs.mean(), logs.shape) if self.shared_spread else logs
+
+        return coefficients, spread(self.log_scales), spread(self.log_shapes)
+
+    def _regressors(
+        self, frames: Frames
+    ) -> tuple[Float[Array, "regressors frames"], Bool[Array, " frames"]]:
+        """With zeros for gaps, and whether each frame has them all."""
+        rows, known = [frames.columns(self.columns).T], frames.position >= self.order
+        for lag in range(1, self.order + 1):
+            earlier = jnp.where(known, frames.earlier[lag][:, self.output], 1.0)
+            rows.append(KINDS[self.kind].as_regressor(earlier)[None])
+        regressors = jnp.concatenate(rows) + self.offsets[:, None]
+        known &= ~jnp.isnan(regressors).any(0)
+        return jnp.where(known[None], regressors, 0.0), known
+
+    def _linear(self, regressors: Array) -> tuple[Array, Array, Array, Array]:
+        coefficients, log_scales, log_shapes = self.tied()
+        effects = (coefficients[..., 1:, None] * regressors[None, None]).sum(2)
+        return coefficients[..., :1], effects, log_scales[:, None], log_shapes[:, None]
+
+    def _given(
+        self, intercepts: Array, effects: Array, log_scales: Array, log_shapes: Array
+    ) -> Given:
+        predictors = KINDS[self.kind].predictors(intercepts, effects)
+        return Given(predictors, jnp.exp(log_scales), jnp.exp(log_shapes))
+
+    def given(self, frames: Frames) -> tuple[Given, Bool[Array, " frames"]]:
+        regressors, known = self._regressors(frames)
+        return self._given(*self._linear(regressors)), known
+
+    def _values(self, frames: Frames) -> tuple[Values, Bool[Array, " frames"]]:
+        values = frames.outputs[:, self.output]
+        return jnp.where(jnp.isnan(values), 1.0, values)[None], ~jnp.isnan(values)
+
+    def scores(self, frames: Frames) -> Values:
+        (given, known), (values, seen) = self.given(frames), self._values(frames)
+        scores = KINDS[self.kind].log_density(values, given)
+        return jnp.where(seen[None], jnp.where(known[None], scores, self.log_unit), 0.0)
+
+    def statistics(self, frames: Frames, posteriors: Float[Array, "states frames"]) -> Sums:
+        kind = KINDS[self.kind]
+        (regressors, known), (values, seen) = self._regressors(frames), self._values(frames)
+        weights = jnp.where((known & seen)[None], posteriors, 0.0)
+        intercepts, effects, log_scales, log_shapes = self._linear(regressors)
+        given = self._given(intercepts, effects, log_scales, log_shapes)
+        inputs = self.centring.inputs(regressors)
+
+        def scores(intercepts: Array, effects: Array, log_shapes: Array) -> Values:
+            return kind.log_density(
+                values, self._given(intercepts, effects, log_scales, log_shapes)
+            )
+
+        def weighted(terms: Array) -> Array:
+            """A frame that a state does not hold may be far enough off to overflow."""
+            own = weights if terms.ndim == 2 else weights[:, None]
+            return jnp.where(own > 0, own * terms, 0.0)
+
+        everywhere = jnp.broadcast_to(intercepts, effects.shape)
+        slopes = jax.grad(lambda *at: scores(*at).sum(), (0, 1))(everywhere, effects, log_shapes)
+        by_intercept, by_effect = map(weighted, slopes)
+        bends = weighted(kind.curvature(values, given))
+        # Only the tan-half link tells the two slopes apart, and it is never recentred.
+        gradient = jnp.concatenate(
+            [by_intercept.sum(-1, keepdims=True), matmul(by_effect, inputs[:, 1:].mT)], -1
+        )
+        squares = shape = None
+        if self.log_scales is not None:
+            squares = (bends[:, 0] * (values - given.predictor) ** 2).sum(-1)
+        if self.log_shapes is not None:
+            ones = jnp.ones_like(log_shapes)
+
+            def slope(at: Array) -> Values:
+                return jax.jvp(partial(scores, intercepts, effects), (at,), (ones,))[1]
+
+            first, second = jax.jvp(slope, (log_shapes,), (ones,))
+            shape = jnp.stack([weighted(terms).sum(-1) for terms in (first, -second, first**2)])
+        tallies = kind.tallies(values, effects.shape[1]) if self._has_closed_form else None
+        return Sums(
+            weights.sum(-1),
+            gradient,
+            matmul(inputs[:, None] * bends[:, :, None], inputs.mT[:, None]),
+            matmul(inputs * weights[:, None], inputs.mT),
+            weighted((inputs[:, 1:] ** 2).sum(1) ** (_POWER // 2)).sum(-1),
+            None if tallies is None else matmul(weights, tallies.T),
+            squares,
+            shape,
+        )
+
+    @property
+    def _has_closed_form(self) -> bool:
+        return self.shared == (False,)
+
+    def _step(self, sums: Sums) -> Float[Array, "states logits inputs"]:
+        """In the inputs of `Centring`."""
+        kind, (states, _, inputs) = KINDS[self.kind], self.coefficients.shape
+        curvature = sums.curvature.swapaxes(0, 1)
+        if kind.link == "tan-half" and inputs > 1:
+            factors = np.pad(np.full((inputs - 1,) * 2, _TURNING[1]), (1, 0))
+            factors[0, 0] = _TURNING[0]
+            curvature *= factors.astype(curvature.dtype)[None, None]
+        least, gradient = jax.vmap(self.centring.least)(curvature), sums.gradient.swapaxes(0, 1)
+        if any(self.shared):
+            ties = tying(self.shared, states).astype(curvature.dtype)
+            system = einsum("sip,ksij,sjq->kpq", ties, curvature, ties)
+            targets, least = (einsum("sip,ksi->kp", ties, each) for each in (gradient, least))
+            step = einsum("sip,kp->ski", ties, solve_normal(system, targets[:, None], least)[:, 0])
+        else:
+            step = solve_normal(curvature, gradient[:, :, None], least)[:, :, 0].swapaxes(0, 1)
+            step = jnp.where(sums.frames[:, None, None] > UNVISITED, step, 0.0)
+        if not kind.is_damped:
+            return step
+        tiny, largest = jnp.finfo(step.dtype).eps, (sums.reach + 1e-30)[:, None] ** (1 / _POWER)
+        moves = jnp.abs(step[..., 0]) + jnp.sqrt((step[..., 1:] ** 2).sum(-1) + tiny**2) * largest
+        moves = moves.max((0, 1) if any(self.shared) else 1, keepdims=True)
+        moves = min(step.shape[1], 2) * moves + tiny
+        return step * (jnp.log1p(moves) / moves)[..., None]
+
+    def update(self, statistics: Sums, frozen: Self) -> Self:
+        kind, sums = KINDS[self.kind], statistics
+        coefficients, log_scales, log_shapes = self.tied()
+        step = jnp.zeros_like(coefficients) if frozen.coefficients else self._step(sums)
+        slopes = matmul(step[..., 1:], self.centring.whitening)
+        shift = step[..., 0] - (step[..., 1:] * self.centring.origin[:, None]).sum(-1)
+        coefficients += jnp.concatenate([shift[..., None], slopes], -1)
+        if sums.tallies is not None:
+            best = kind.intercepts(sums.tallies / jnp.maximum(sums.frames, UNVISITED)[:, None])
+            coefficients = jnp.where(
+                sums.frames[:, None, None] > UNVISITED, best[..., None], coefficients
+            )
+
+        def pooled(values: Array) -> Array:
+            total = values.sum(-1, keepdims=True) if self.shared_spread else values
+            return jnp.broadcast_to(total, values.shape)
+
+        updated, count = replace(self, coefficients=coefficients), pooled(sums.frames)
+        if sums.squares is not None:
+            left = 2 * sums.gradient - (sums.curvature * step[:, :, None]).sum(-1)
+            squares = pooled(
+                jnp.maximum(sums.squares - (step * left).sum((1, 2)), 1e-6 * sums.squares)
+            )
+            ratio = jnp.where(count > UNVISITED, squares / jnp.maximum(count, UNVISITED), 1.0)
+            updated = replace(updated, log_scales=log_scales + 0.5 * safe_log(ratio))
+        if sums.shape is not None:
+            slope, bend, spread = pooled(sums.shape)
+            newton = jnp.where(
+                count > UNVISITED, divide_or_zero(slope, jnp.maximum(bend, spread / 2)), 0.0
+            )
+            updated = replace(
+                updated, log_shapes=log_shapes + jnp.sign(newton) * jnp.log1p(jnp.abs(newton))
+            )
+        if not self.shared[0] and kind.link != "tan-half":
+            updated = replace(updated, centring=self.centring.moved(sums.gram))
+        return updated.constrained()
+
+    def constrained(self) -> Self:
+        least, _, most = KINDS[self.kind].shape_range
+        scales, shapes = self.log_scales, self.log_shapes
+        if scales is not None:
+            scales = jnp.maximum(scales, 0.5 * jnp.log(self.variance_floor))
+        if shapes is not None:
+            shapes = jnp.clip(shapes, math.log(least), math.log(most))
+        return replace(self, log_scales=scales, log_shapes=shapes)
+
+    def redrawn(self, key: PRNGKeyArray) -> Self:
+        """Intercepts moved at random, and a shape as it starts."""
+        kind, (coefficients, log_scales, _) = KINDS[self.kind], self.tied()
+        spread = jnp.exp(log_scales)[:, None] if kind.is_standardised else 0.25
+        noise = (
+            SCATTER * spread * jax.random.normal(key, coefficients.shape[:2], coefficients.dtype)
+        )
+        intercepts = coefficients[..., 0]
+        if kind.link == "logit":  # A guess that parts the levels wholly must not be final.
+            intercepts = jnp.clip(intercepts, -2, 2)
+        elif kind.is_discrete:
+            intercepts = jnp.maximum(intercepts, intercepts.max() - 5)
+        first = math.log(kind.shape_range[1])
+        shapes = None if self.log_shapes is None else jnp.full_like(self.log_shapes, first)
+        return replace(
+            self, coefficients=coefficients.at[..., 0].set(intercepts + noise), log_shapes=shapes
+        )
+
+    def notes(self, statistics: Sums) -> list[str]:
+        kind, findings = KINDS[self.kind], {}
+        if self.log_scales is not None:
+            floored = is_floored(self.log_scales, self.variance_floor)
+            findings["a variance is at its floor"] = floored
+        if self.log_shapes is not None:
+            shapes, (least, _, most) = np.exp(np.asarray(self.log_shapes)), kind.shape_range
+            limited = (shapes < 1.01 * least) | (shapes > 0.99 * most)
+            findings[f"the {kind.shape_name} is at its limit"] = limited
+        if len(self.shared) > 1 and not any(self.shared):
+            lost = unresolved(statistics.gram, rounding_of(self.centring, statistics.gram))
+            redundant = len(self.shared) - 1 - int(np.asarray(self.centring.rank))
+            findings[UNRESOLVED] = (lost > redundant) & (np.asarray(statistics.frames) > UNVISITED)
+        return [
+            f"{text} in {listed('state', np.flatnonzero(own))}"
+            for text, own in findings.items()
+            if own.any()
+        ]
+
+    def parameter_count(self) -> int:
+        (states, logits, inputs), common = self.coefficients.shape, sum(self.shared)
+        redundant = inputs - 1 - int(np.asarray(self.centring.rank))
+        own = max(inputs - common - redundant, 0)
+        spreads = len(jax.tree.leaves((self.log_scales, self.log_shapes)))
+        spreads *= 1 if self.shared_spread else states
+        return logits * (states * own + inputs - redundant - own) + spreads
+
+
+def tying(shared: tuple[bool, ...], states: int) -> Bool[np.ndarray, "states terms parameters"]:
+    """Which free parameter each state's term is, where the `shared` terms have one for all."""
+    owners = np.where(shared, 0, np.arange(states)[:, None])
+    numbers = owners * len(shared) + np.arange(len(shared))
+    return numbers[..., None] == np.unique(numbers)
+
+
+def is_floored(log_scales: Array, variance_floor: Array) -> np.ndarray:
+    return np.exp(2 * np.asarray(log_scales)) < 1.01 * np.asarray(variance_floor)

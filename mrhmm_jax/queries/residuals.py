@@ -1,0 +1,60 @@
+"""Pseudo-residuals (Zucchini, MacDonald and Langrock 2016, section 6.2), and results as tables."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from mrhmm_jax.compilation import compiled
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.frames import Frames
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.tables import as_table
+from mrhmm_jax.errors import InputError
+from mrhmm_jax.gaussian.kmeans import generator
+from mrhmm_jax.queries.filtering import advance, host_frames, opening
+from mrhmm_jax.queries.scoring import best_paths, posteriors
+from mrhmm_jax.validation import check_data
+
+
+@compiled
+def _below(model: HMM, frames: Frames) -> Any:
+    return model.emission.probabilities_below(frames)
+
+
+def pseudo_residuals(
+    model: HMM, data: Sequences, *, key: PRNGKeyArray | None = None
+) -> list[Float[np.ndarray, "time dim"]]:
+    """Where each output lies in its forecast from the frames before it, as a normal quantile.
+
+    If the model is right, each column is independent standard normal noise. A discrete value covers
+    a range of quantiles: this gives its middle, or with a `key` a random point, which is exactly
+    normal. Values that are not scored give NaN.
+    """
+    from scipy.special import ndtri
+
+    data = check_data(model, data)
+    if data.graphs is not None or model.needs().not_a_density:
+        raise InputError("pseudo-residuals need a model that is a density, and no graphs")
+    carry = opening(model, data)
+    if (bounds := _below(model, host_frames(model, data, carry)[0])) is None:
+        raise InputError(f"{type(model.emission).__name__} does not define `probabilities_below`")
+    stretch = advance(model, data, carry)
+    for row in np.flatnonzero(stretch.log_densities == -np.inf)[:1]:
+        raise InputError(f"{data.place(int(row))} is impossible under this model")
+    lower, upper = (
+        (stretch.forecasts[..., None] * np.asarray(own, float)).sum((1, 2)) for own in bounds
+    )
+    share = 0.5 if key is None else generator(key).random(lower.shape)
+    edge = np.finfo(bounds[0].dtype).eps
+    return data.split(ndtri(np.clip(lower + share * (upper - lower), edge, 1 - edge)))
+
+
+def state_table(model: HMM, data: Sequences) -> Any:
+    """The best path and the posteriors, in the rows of the table that `from_table` was given.
+
+    The result is of that table's kind, and keeps its index and group columns.
+    """
+    chances = np.concatenate(posteriors(model, data))
+    columns = {f"probability {state}": chances[:, state] for state in range(model.states)}
+    return as_table(data, {"state": np.concatenate(best_paths(model, data))} | columns)

@@ -1,0 +1,82 @@
+"""The best of many restarts."""
+
+import dataclasses
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from mrhmm_jax.core.checks import check_key
+from mrhmm_jax.core.freezing import frozen_leaves
+from mrhmm_jax.core.hmm import HMM
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import InputError, check_count
+from mrhmm_jax.files import PathLike
+from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, EMOptions, TrainingPlan
+from mrhmm_jax.sweeps.groups import Member
+from mrhmm_jax.sweeps.starts import restart_keys, starts
+from mrhmm_jax.training.devices import Devices, own_devices
+from mrhmm_jax.training.diagnosis import diagnosed, thin_states
+from mrhmm_jax.training.em_trainer import Rules
+from mrhmm_jax.training.fingerprints import digest
+from mrhmm_jax.training.history import Fit, announced
+from mrhmm_jax.training.loop import Schedule
+from mrhmm_jax.training.progress import Progress
+from mrhmm_jax.validation import check_data
+
+_SAME = 0.01  # Objectives this close, or as close as rounding allows, are one maximum.
+
+
+def fit_restarts(
+    key: PRNGKeyArray,
+    model: HMM,
+    data: Sequences,
+    restarts: int = 32,
+    iterations: int = 1000,
+    tolerance: float | None = 1e-7,
+    *,
+    frozen: Any = None,
+    progress: Progress = None,
+    devices: Devices = None,
+    checkpoint: PathLike | None = None,
+    **options: Unpack[EMOptions],
+) -> Fit:
+    """`fit` from the model and from random starts of its structure, all at once: the best result.
+
+    A start that collapses on a few frames or on the variance floor has a high likelihood and no
+    meaning, so it is passed over. The result's `reached` says how many starts found its maximum.
+    The other arguments are as for `fit`.
+    """
+    check_key(key)
+    check_count("restarts", restarts)
+    rules, schedule = Rules(tolerance, **options), Schedule(iterations, progress, checkpoint)
+    data, fixed = check_data(model, data), frozen_leaves(model, frozen)
+    plan = TrainingPlan(
+        rules, schedule, frozen, DEFAULT_MEMORY, own_devices(devices, "fit_restarts")
+    )
+    drawn = starts(model, restart_keys(key, np.arange(restarts, dtype=np.uint32)), data)[1:]
+    if any(jax.tree.leaves(fixed)):
+        drawn = [eqx.combine(eqx.filter(model, fixed), start) for start in drawn]
+    members = [Member(start, data) for start in (model, *drawn)]  # type: ignore[arg-type]
+    fits = plan.train(members, lambda: digest(data))[0]
+    if not (working := [fit for fit in fits if not fit.failure]):
+        raise InputError(fits[0].failure)
+    sound = [fit for fit in working if not _has_collapsed(fit)] or working
+    best = max(sound, key=lambda fit: (-len(fit.skipped), fit.objectives[-1]))
+    close = max(_SAME, 10 * np.finfo(model.log_initial.dtype).eps * len(data.all_outputs.ravel()))
+    reached = sum(abs(fit.objectives[-1] - best.objectives[-1]) < close for fit in sound)
+    remarks = model.remarks(data)
+    if better := sum(fit.objectives[-1] > best.objectives[-1] + close for fit in working):
+        remarks.append(f"passed over {better} likelier restarts, in which a state had collapsed")
+    if reached == 1 < restarts:
+        remarks.append(
+            f"only one of {restarts} restarts reached this fit, so more may find a better"
+        )
+    result = dataclasses.replace(best, restarts=restarts, reached=int(reached))
+    return announced(diagnosed(result, data, remarks, tolerance))
+
+
+def _has_collapsed(fit: Fit) -> bool:
+    return bool(thin_states(fit)) or any("at its floor" in note for note in fit.notes)

@@ -1,0 +1,47 @@
+"""What a user should be told of a finished fit, beyond what its M-step found."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.inference.topologies import Banded
+from mrhmm_jax.queries.scoring import posteriors
+from mrhmm_jax.training.history import Fit
+
+_FEW_FRAMES = 3.5
+_SMALL_SHARE = 0.02
+
+
+def thin_states(result: Fit) -> list[int]:
+    """The states of a freely moving chain that have collapsed on a few frames."""
+    occupancy = result.occupancy
+    if occupancy is None or isinstance(result.model.transitions.topology, Banded):
+        return []
+    most = min(_FEW_FRAMES, _SMALL_SHARE * occupancy.sum())
+    return np.flatnonzero((occupancy > 0.5) & (occupancy < most)).tolist()
+
+
+def diagnosed(result: Fit, data: Any, remarks: Sequence[str], tolerance: float | None) -> Fit:
+    if result.failure:
+        return result
+    notes = [*remarks, *result.notes]
+    for state in thin_states(result):
+        frames = "a few frames"
+        if isinstance(data, Sequences):
+            held = np.concatenate(posteriors(result.model, data))[:, state]
+            frames = "; ".join(
+                data.place(int(row)) for row in np.flatnonzero(held >= held.max() / 2)[:4]
+            )
+        notes.append(
+            f"state {state} holds only {frames}; if those are outliers, "
+            'use glm_hmm(..., outputs="student")'
+        )
+    if tolerance is not None and not (result.converged or result.falls):
+        notes.append(
+            f"EM had not converged after {len(result.objectives)} iterations; allow more, or pass "
+            "tolerance=None"
+        )
+    return dataclasses.replace(result, notes=tuple(notes))
