@@ -1,25 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 PAPERS := extensions ogawa shinozaki fujinaga stephenson mokbel
 
-.PHONY: run test test-oldest lint tables quick-tables check-install benchmarks clean $(PAPERS)
+.PHONY: run test test-slow test-oldest lint tables quick-tables check-install benchmarks clean $(PAPERS)
 
 run: $(VENV)/has-package
 	$(BIN)/mrhmm compare
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# Those in tests/slow.txt, which take about twenty minutes on two cores.
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 # A short set on the oldest JAX that pyproject.toml allows, in a folder beside the environment.
 OLDEST := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 SHORT := tests/inference/test_probabilities.py tests/inference/test_packed_routes.py \
-	tests/families/test_regression_contract.py::TestFullLeftToRightWithPriors
+	tests/core/test_em.py::test_a_run_equals_fit tests/families/glm/test_published.py::test_hamilton
 
 test-oldest: $(VENV)/has-test
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --target $(VENV)/oldest \
 		jax==$(OLDEST) jaxlib==$(OLDEST)
-	PYTHONPATH=$(VENV)/oldest $(BIN)/pytest --numprocesses 2 --dist loadfile $(SHORT)
+	PYTHONPATH=$(VENV)/oldest $(PYTEST) $(SHORT)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

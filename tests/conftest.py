@@ -2,6 +2,7 @@ import gc
 import itertools
 import os
 import tempfile
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,13 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 _TESTS_BEGUN = itertools.count()
+_SLOW = Path(__file__).with_name("slow.txt").read_text().splitlines()
+
+
+def pytest_itemcollected(item):
+    matching = [line for line in _SLOW if fnmatchcase(item.nodeid, line.removeprefix("!"))]
+    if matching and not matching[-1].startswith("!"):
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -87,7 +87,7 @@ def _chain_entries(model: HMM, found: Parameters) -> Iterator[tuple[str, int, fl
     for mode, matrix in enumerate(matrices):
         own = f", mode {mode}" * (len(matrices) > 1)
         for state, target in np.ndindex(matrix.shape):
-            yield f"transition to {target}{own}", state, matrix[state, target], "chance"
+            yield f"transition to {target}{own}", state, float(matrix[state, target]), "chance"
         if found.transition_coefficients is not None:
             slopes = found.transition_coefficients.reshape(*matrices.shape, -1)[mode]
             for state, target, column in np.ndindex(slopes.shape):
