@@ -50,7 +50,7 @@ class NGramModel:
         self.order = len(self.levels)
         self._link()
         opening = self._loose.get(START, -1) + 1
-        self.start, self.start_weight = int(self._history[opening]), float(self._owed[opening])
+        self.start, self.start_weight = int(self.histories[opening]), float(self.owed[opening])
 
     @property
     def words(self) -> tuple[str, ...]:
@@ -83,7 +83,7 @@ class NGramModel:
         next word would pay is charged now. Sentence totals stay exact, and more paths merge.
         """
         weights, nodes = self.look_up(histories, symbols)
-        return weights + self._owed[nodes], self._history[nodes]
+        return weights + self.owed[nodes], self.histories[nodes]
 
     def finish(self, histories: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return self.look_up(histories, np.full(len(histories), self.end))[0]
@@ -108,7 +108,7 @@ class NGramModel:
 
     def contexts(self) -> Int[np.ndarray, " history"]:
         """Every history that `step` can return, in ascending order."""
-        return np.flatnonzero(self._history == np.arange(len(self.keys)))
+        return np.flatnonzero(self.histories == np.arange(len(self.keys)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         text = np.frombuffer("\n".join(self.symbols).encode(), np.uint8)
@@ -142,14 +142,14 @@ class NGramModel:
         continued = np.zeros(len(self.keys), bool)
         continued[parents[1:]] = True
         self.suffixes = np.zeros(len(self.keys), np.int64)
-        self._history, self._owed = np.zeros_like(self.suffixes), np.zeros(len(self.keys))
+        self.histories, self.owed = np.zeros_like(self.suffixes), np.zeros(len(self.keys))
         for order, level in enumerate(self.levels, start=1):
             if order > 1:
                 self.suffixes[level] = self.look_up(self.suffixes[parents[level]], last[level])[1]
             suffixes, own = self.suffixes[level], np.arange(level.start, level.stop)
-            owed = self.backoffs[level] + self._owed[suffixes]
-            self._history[level] = np.where(continued[level], own, self._history[suffixes])
-            self._owed[level] = np.where(continued[level], 0.0, owed)
+            owed = self.backoffs[level] + self.owed[suffixes]
+            self.histories[level] = np.where(continued[level], own, self.histories[suffixes])
+            self.owed[level] = np.where(continued[level], 0.0, owed)
 
 
 def _levels(keys: Int[np.ndarray, " node"], size: int) -> list[slice]:

@@ -1,29 +1,22 @@
 """Continuous and isolated-word recognition from the scores of tied states."""
 
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.recognition.language.model import NGramModel
-from mrhmm_jax.speech.recognition.search.aligner import Aligner
-from mrhmm_jax.speech.recognition.search.beam import BeamPass
 from mrhmm_jax.speech.recognition.search.frames import Frames
-from mrhmm_jax.speech.recognition.search.full import FullPass
-from mrhmm_jax.speech.recognition.search.grammar import NGrams, OneWord
-from mrhmm_jax.speech.recognition.search.nbest import BackwardPass
-from mrhmm_jax.speech.recognition.search.tree import Tree
-from mrhmm_jax.speech.recognition.search.trellis import Weights, WordEnds
+from mrhmm_jax.speech.recognition.search.grammar import grammar_of, one_word, symbols_of
+from mrhmm_jax.speech.recognition.search.network import Network, Path, Variant, pause_weights
 
 MAX_ACTIVE = 10_000
 _WIDENINGS = (1, 2, 4, 16)
-_REACH = 1000
-_LARGEST_FULL_PASS = 10_000
+_LARGEST_FULL_PASS = 10_000  # Nodes times histories, up to which no path is pruned.
+_DEPTH_FOR_RIVALS = 0.4  # Of the beam.
 
 
 class NoPathError(InputError):
@@ -60,7 +53,7 @@ class Search:
 
     def __init__(
         self,
-        pronunciations: Mapping[str, Sequence[Sequence[int]]],
+        pronunciations: Mapping[str, Sequence[Sequence[int] | Variant]],
         silence: Sequence[int],
         language_model: NGramModel | None,
         *,
@@ -71,18 +64,18 @@ class Search:
             raise InputError("the lexicon has no words")
         if not 0 <= silence_probability <= 1:
             raise InputError(f"silence_probability must be from 0 to 1, not {silence_probability}")
-        words = list(pronunciations)
-        self._grammar = OneWord(words) if language_model is None else NGrams(words, language_model)
-        self.words, self.states = self._grammar.words, states
-        variants = [_variants(repr(word), pronunciations[word], states) for word in self.words]
-        pause = _variants("silence", [silence], states)[0] if len(silence) else np.zeros(0, int)
-        self._tree = Tree(variants, pause, silence_probability, self._grammar.look_ahead)
-        small = self._tree.size * self._grammar.histories <= _LARGEST_FULL_PASS
-        self._forward = (
-            FullPass(self._tree, self._grammar)
-            if small
-            else BeamPass(self._tree, self._grammar, states)
+        words, model = list(pronunciations), language_model or one_word()
+        known = symbols_of(words, model) if language_model else dict.fromkeys(words, 0)
+        self.words, self.states, symbols = tuple(known), states, np.array(list(known.values()))
+        self._network = Network(
+            [_variants(repr(word), pronunciations[word], states) for word in self.words],
+            _path("silence", silence, states) if len(silence) else (),
+            pause_weights(silence_probability if len(silence) else 0.0),
+            model.log_probabilities[symbols + 1].tolist(),
         )
+        self._grammar = grammar_of(model, symbols[self._network.words])
+        self._start = model.start, model.start_weight
+        self._is_small = len(self._network.nodes) * len(model.contexts()) <= _LARGEST_FULL_PASS
 
     def decode(
         self,
@@ -95,6 +88,7 @@ class Search:
         beam: float,
         nbest: int = 1,
         max_active: int = MAX_ACTIVE,
+        rivals: Sequence[tuple[float, float]] = (),
     ) -> list[Hypothesis]:
         """Up to `nbest` distinct word sequences, best first.
 
@@ -102,7 +96,12 @@ class Search:
         `[state]` or `[time, state]`; row t weighs the step from frame t, and the last is unused.
         Each frame keeps the paths within `beam` of its best, and at most `max_active` of them.
         An infinite beam turns off both limits.
+
+        For each language weight and insertion penalty in `rivals`, the list also gets the sequence
+        that would be best under them, of those that came near to winning.
         """
+        from mrhmm_jax.speech.recognition.search.tokens import Settings, search  # Slow to import.
+
         if not (0 <= language_weight < math.inf and math.isfinite(insertion_penalty)):
             raise InputError(
                 "language_weight must be finite and not negative, and insertion_penalty finite, "
@@ -112,42 +111,46 @@ class Search:
             if not value > 0:
                 raise InputError(f"{name} must be above zero, not {value}")
         frames = Frames(scores, stay, leave, self.states)
-        weights = Weights(float(language_weight), float(insertion_penalty))
-        aligner = Aligner(self._tree, frames)
-        reach = frames.length if beam == math.inf else _REACH
-        for ends in self._attempts(frames, weights, beam, max_active):
-            sentences = BackwardPass(aligner, self._grammar, weights, ends, reach).sentences()
-            found = [
-                Hypothesis(tuple(self.words[word] for word in words), 0.0, acoustic, language)
-                for words, acoustic, language in itertools.islice(sentences, nbest)
-            ]
-            if found:
-                return rerank(
-                    found, language_weight=language_weight, insertion_penalty=insertion_penalty
-                )
-        raise NoPathError(
-            f"no word sequence fits these {frames.length} frames, even with a beam of "
-            f"{beam * _WIDENINGS[-1]:g}; the utterance may be shorter than any word"
-        )
+        # An impossible word stays impossible at weight zero, where the product would be NaN.
+        weight, penalty = max(float(language_weight), 1e-100), float(insertion_penalty)
+        exact = beam == math.inf or self._is_small
+        for factor in _WIDENINGS[: 1 if beam == math.inf else None]:
+            width, most = float(beam * factor), float(max_active * factor)
+            depth = width if nbest > 1 else _DEPTH_FOR_RIVALS * width if rivals else -1.0
+            limits = (math.inf, math.inf) if exact else (width, most)
+            settings = Settings(weight, penalty, *limits, depth)
+            lattice = search(self._network, self._grammar, self._start, frames, settings)
+            sentences = list(lattice.best(nbest)) if lattice else []
+            # A list is short where few paths compete, so one wider search costs little.
+            if len(sentences) >= (nbest if factor == 1 else 1):
+                break
+        if lattice is None:
+            raise NoPathError(
+                f"no word sequence fits these {frames.length} frames, even with a beam of "
+                f"{beam * _WIDENINGS[-1]:g}; the utterance may be shorter than any word"
+            )
+        others = (lattice.best_if_changed(w - weight, p - penalty) for w, p in rivals)
+        found: dict[tuple[str, ...], Hypothesis] = {}
+        for numbers, score, language in (*sentences, *others):
+            words = tuple(self.words[number] for number in numbers)
+            acoustic = score - weight * language + penalty * len(words)
+            found.setdefault(words, Hypothesis(words, score, acoustic, language))
+        return sorted(found.values(), key=lambda entry: -entry.score)
 
-    def _attempts(
-        self, frames: Frames, weights: Weights, beam: float, max_active: int
-    ) -> Iterator[WordEnds]:
-        if beam == math.inf:
-            yield self._forward.run(frames, weights, beam, math.inf)
-            return
-        for factor in _WIDENINGS:
-            yield self._forward.run(frames, weights, beam * factor, max_active * factor)
+
+def _variants(name: str, variants: Sequence[Sequence[int] | Variant], states: int) -> list[Variant]:
+    if not len(variants):
+        _path(name, (), states)
+    return [
+        each if isinstance(each, Variant) else Variant(_path(name, each, states))
+        for each in variants
+    ]
 
 
-def _variants(
-    name: str, variants: Sequence[Sequence[int]], states: int
-) -> list[Int[np.ndarray, " state"]]:
-    arrays = [np.asarray(variant) for variant in variants]
-    if not arrays or not all(array.ndim == 1 and len(array) for array in arrays):
+def _path(name: str, path: Sequence[int], states: int) -> Path:
+    array = np.asarray(path)
+    if array.ndim != 1 or not len(array):
         raise InputError(f"{name} needs a pronunciation, each a sequence of one state or more")
-    if any(
-        array.dtype.kind not in "iu" or min(array) < 0 or max(array) >= states for array in arrays
-    ):
+    if array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= states:
         raise InputError(f"the states of {name} must be integers from 0 to {states - 1}")
-    return arrays
+    return tuple(array.tolist())

@@ -1,7 +1,8 @@
-"""Which word may follow which, as a deterministic automaton over the lexicon's words."""
+"""An n-gram model as the flat tables in which the search looks up the network's words."""
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,82 +12,68 @@ from mrhmm_jax.speech.corpus.text import first_few, word_key
 from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.language.words import END, START
 
-_LARGEST_TABLE = 250_000
-_LOWEST_LOOK_AHEAD = -25.0
+# A symbol of more variants, as <unk> may be, is taken to lie ahead of every node.
+_MOST_VARIANTS_LISTED = 256
+
+NGRAM = np.dtype(
+    [
+        ("symbol", "i4"),
+        ("history", "i4"),  # What the n-gram is shortened to, at the cost of `owed`.
+        ("suffix", "i4"),
+        ("children", "i4"),  # The first of the n-grams that continue it.
+        ("listed", "i8"),  # The first of the variants that they name, in `Grammar.variants`.
+        ("weight", "f8"),
+        ("owed", "f8"),
+        ("backoff", "f8"),
+        ("anywhere", "f8"),  # The best weight of a continuation that is not so listed, or NaN.
+    ]
+)
 
 
-class Grammar:
-    """Histories are integers, and words are places in `words`.
+class Grammar(NamedTuple):
+    """`ngrams` has a row for each node of the model, and one more that ends their ranges."""
 
-    `look_ahead` guesses each word's log weight before its history is consulted. It only steers
-    pruning. `closed` is the history that no word can follow, if there is one.
-    """
-
-    words: tuple[str, ...]
-    look_ahead: Float[np.ndarray, " word"]
-    histories: int
-    start = 0
-    start_weight = 0.0
-    closed: int | None = None
-
-    def step(
-        self, histories: Int[np.ndarray, " n"], words: Int[np.ndarray, " n"]
-    ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        """The log weight of each word after its history, and the history that results."""
-        raise NotImplementedError
-
-    def finish(self, histories: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """The log weight of ending the utterance after each history."""
-        raise NotImplementedError
+    ngrams: np.ndarray
+    symbols: Int[np.ndarray, " variant+1"]  # The last ends the sentence.
+    variants: Int[np.ndarray, " listed"]
+    weights: Float[np.ndarray, " listed"]
 
 
-class OneWord(Grammar):
-    """Exactly one word, at no cost."""
+def grammar_of(model: NGramModel, symbols: Int[np.ndarray, " variant"]) -> Grammar:
+    size, rows = len(model.keys), np.arange(len(model.keys) + 1)
+    parents, last = np.divmod(model.keys, len(model.symbols))
+    ngrams = np.zeros(size + 1, NGRAM)
+    own = ngrams[:-1]
+    own["symbol"], own["history"], own["suffix"] = last, model.histories, model.suffixes
+    own["weight"], own["owed"], own["backoff"] = model.log_probabilities, model.owed, model.backoffs
+    ngrams["children"], ngrams["anywhere"] = parents.searchsorted(rows), np.nan
 
-    histories, closed = 2, 1
-
-    def __init__(self, words: Sequence[str]) -> None:
-        self.words, self.look_ahead = tuple(words), np.zeros(len(words))
-
-    def step(
-        self, histories: Int[np.ndarray, " n"], words: Int[np.ndarray, " n"]
-    ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        return np.where(histories == self.start, 0.0, -np.inf), np.ones_like(histories)
-
-    def finish(self, histories: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        return np.where(histories == self.closed, 0.0, -np.inf)
-
-
-class NGrams(Grammar):
-    """Any number of words. Back-off is looked up, so it never competes with a listed n-gram."""
-
-    def __init__(self, words: Sequence[str], model: NGramModel) -> None:
-        symbols = _match(words, model)
-        self.words, self._symbols = tuple(symbols), np.array(list(symbols.values()))
-        self.look_ahead = np.maximum(model.log_probabilities[self._symbols + 1], _LOWEST_LOOK_AHEAD)
-        self._model, self._contexts = model, model.contexts()
-        self.histories = len(self._contexts)
-        self._numbers = np.zeros(len(model.keys), np.int64)
-        self._numbers[self._contexts] = np.arange(self.histories)
-        self.start, self.start_weight = int(self._numbers[model.start]), model.start_weight
-        self._table = None
-        if (size := self.histories * len(self.words)) <= _LARGEST_TABLE:
-            self._table = self.step(*np.divmod(np.arange(size), len(self.words)))
-
-    def step(
-        self, histories: Int[np.ndarray, " n"], words: Int[np.ndarray, " n"]
-    ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-        if self._table is not None:
-            places = histories * len(self.words) + words
-            return self._table[0][places], self._table[1][places]
-        weights, contexts = self._model.step(self._contexts[histories], self._symbols[words])
-        return weights, self._numbers[contexts]
-
-    def finish(self, histories: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        return self._model.finish(self._contexts[histories])
+    sizes = np.bincount(symbols, minlength=len(model.symbols))
+    counts = np.where(parents > 0, sizes[last], 0)
+    wide = counts > _MOST_VARIANTS_LISTED
+    np.fmax.at(ngrams["anywhere"], parents[wide], model.log_probabilities[wide])
+    counts[wide] = 0
+    nodes = rows[:-1].repeat(counts)
+    within = np.arange(len(nodes)) - (counts.cumsum() - counts)[nodes]
+    variants = symbols.argsort(kind="stable")[(sizes.cumsum() - sizes)[last[nodes]] + within]
+    order = (parents[nodes] * len(symbols) + variants).argsort()
+    ngrams["listed"] = parents[nodes].searchsorted(rows)
+    return Grammar(
+        ngrams,
+        np.append(symbols, model.end).astype(np.int32),
+        variants[order].astype(np.int32),
+        model.log_probabilities[nodes[order]],
+    )
 
 
-def _match(words: Sequence[str], model: NGramModel) -> dict[str, int]:
+def one_word() -> NGramModel:
+    """Exactly one word, at no cost. Every word is symbol 0."""
+    weights, backoffs = np.array([[0, 0, -np.inf, 0], [0, -np.inf, 0, 0]])
+    return NGramModel(("word", END), np.array([-1, 0, 1, 3]), weights, backoffs)
+
+
+def symbols_of(words: Sequence[str], model: NGramModel) -> dict[str, int]:
+    """The words that the model can score."""
     found = {word: model.find(word) for word in words if word_key(word) not in (START, END)}
     symbols = {word: symbol for word, symbol in found.items() if symbol is not None}
     if not symbols:
@@ -96,6 +83,6 @@ def _match(words: Sequence[str], model: NGramModel) -> dict[str, int]:
             f"the language model has no <unk> and lacks {len(missing)} of the lexicon's words, "
             f"which cannot be recognised: {first_few(missing)}",
             DataWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     return symbols

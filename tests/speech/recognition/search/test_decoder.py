@@ -7,7 +7,7 @@ import pytest
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.language.estimation import estimate, uniform
-from mrhmm_jax.speech.recognition.search import decoder
+from mrhmm_jax.speech.recognition.search import decoder, grammar, tokens
 from mrhmm_jax.speech.recognition.search.decoder import Search, rerank
 from tests.speech.recognition.language.random_models import random_arpa
 
@@ -151,15 +151,45 @@ def test_reranking_equals_decoding_again():
     assert [entry.score for entry in reranked] == pytest.approx([entry.score for entry in decoded])
 
 
-def test_aligning_in_windows_changes_nothing_even_across_a_long_pause(task, monkeypatch):
+def test_running_out_of_room_changes_nothing(task, monkeypatch):
     lexicon, _, search = task
     words = tuple(f"w{n}" for n in range(8))
-    arrays = spoken(lexicon, words, np.random.default_rng(2), 40, [0] * 12)
-    whole = search.decode(*arrays, **SETTINGS)[0]
-    monkeypatch.setattr(decoder, "_REACH", 5)
-    windowed = search.decode(*arrays, **SETTINGS)[0]
-    assert windowed.words == whole.words == words
-    assert windowed.score == pytest.approx(whole.score)
+    arrays = spoken(lexicon, words, np.random.default_rng(2), 40, [0] * 12, margin=4.0)
+    roomy = search.decode(*arrays, **SETTINGS, nbest=8)
+    for name, value in (("_BLOCK", 7), ("_FIRST_TOKENS", 2), ("_FIRST_RECORDS", 4)):
+        monkeypatch.setattr(tokens, name, value)
+    assert search.decode(*arrays, **SETTINGS, nbest=8) == roomy
+    assert roomy[0].words == words
+
+
+def test_rivals_are_what_decoding_with_their_weights_finds():
+    arrays = np.random.default_rng(0).normal(-3, 2, (3, 40, STATES))
+    search = Search(LEXICON, [4], estimate([["a", "b"], ["c", "a"]], 2), states=STATES)
+    rivals = [(0.05, -4.0), (0.3, 0.0), (3.0, 1.0), (1.0, 9.0)]
+    found = search.decode(*arrays, **SETTINGS | {"beam": math.inf}, rivals=rivals)
+    assert len(found) == 5
+    for weight, penalty in rivals:
+        other = {"language_weight": weight, "insertion_penalty": penalty}
+        (decoded,) = search.decode(*arrays, **other, beam=math.inf)
+        assert rerank(found, **other)[0][1:] == pytest.approx(decoded[1:])
+
+
+def test_a_bound_on_the_paths_loses_one_that_starts_badly(beam_pass):
+    lexicon = {"late": [[0, 1]], **{f"early{n}": [[n, 2]] for n in range(3, 8)}}
+    scores = np.array([[-9.0, -99, -99, 0, -1, -2, -3, -4], [-99, 0, -30, *[-99] * 5]])
+    search, arcs = Search(lexicon, [], None, states=8), np.zeros((2, 8))
+    heard = [search.decode(scores, *arcs, **SETTINGS, max_active=n)[0].words for n in (5, 6)]
+    assert heard == [("early3",), ("late",)]
+
+
+def test_an_unknown_symbol_of_very_many_words_scores_exactly(monkeypatch):
+    monkeypatch.setattr(grammar, "_MOST_VARIANTS_LISTED", 1)
+    model = estimate([["a", "<unk>", "a"], ["a", "a"], ["<unk>"]], 3)
+    arrays = np.random.default_rng(0).normal(-3, 2, (3, 8, STATES))
+    found = Search(LEXICON, [], model, states=STATES).decode(*arrays, **SETTINGS, nbest=50)
+    assert [e.language for e in found] == pytest.approx(
+        [model.log_probability(e.words) for e in found]
+    )
 
 
 def test_the_two_passes_agree_on_a_long_utterance_with_varying_arcs(monkeypatch):
