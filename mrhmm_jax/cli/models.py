@@ -6,6 +6,7 @@ import json
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mrhmm_jax.cli.console import Console
 from mrhmm_jax.cli.corpora import open_corpus
@@ -45,7 +46,7 @@ def _load(options: argparse.Namespace) -> Recogniser:
     Recipe(**changes)  # It checks the values.
     if recogniser.first_pass is not None:
         earlier = recogniser.first_pass
-        earlier = dataclasses.replace(earlier, decoding=earlier.decoding._replace(**changes))
+        earlier = dataclasses.replace(earlier, decoding=_changed(earlier.decoding, changes))
         recogniser = dataclasses.replace(recogniser, first_pass=earlier)
     if getattr(options, "rate", None):
         if ALIGNED_RATE not in recogniser.inputs.aux:
@@ -53,7 +54,12 @@ def _load(options: argparse.Namespace) -> Recogniser:
         changes["oracle"] = options.rate == "oracle"
     elif options.command == "decode":
         changes["oracle"] = False
-    return dataclasses.replace(recogniser, decoding=recogniser.decoding._replace(**changes))
+    return dataclasses.replace(recogniser, decoding=_changed(recogniser.decoding, changes))
+
+
+def _changed(decoding: Decoding, changes: dict[str, Any]) -> Decoding:
+    weight = changes.get("language_weight", decoding.language_weight)
+    return decoding.weighted(weight, decoding.insertion_penalty)._replace(**changes)
 
 
 def _measure(

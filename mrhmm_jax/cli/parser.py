@@ -91,7 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
         using.add_argument("--lexicon", type=Path, metavar="FILE", help="in place of the model's")
     for using in evaluate, decode:
         using.add_argument("--lm", type=Path, metavar="FILE", help="in place of the model's")
-        add_settings(using, "language_weight", "insertion_penalty", "beam", "nbest")
+        add_settings(using, "language_weight", "insertion_penalty", "beam", "max_active", "nbest")
     evaluate.add_argument("corpus", help=_CORPUS)
     evaluate.add_argument("--json", action="store_true", help="print the counts as JSON")
     evaluate.add_argument("--out", type=Path, metavar="DIR", help="write ref.trn and hyp.trn")

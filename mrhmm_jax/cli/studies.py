@@ -10,7 +10,7 @@ from mrhmm_jax.cli.flags import given, grid_of, recipe_of
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import check_writable, write_text
 from mrhmm_jax.speech.corpus.lexicon import read_lexicon
-from mrhmm_jax.speech.recognition.language.arpa import read_arpa
+from mrhmm_jax.speech.recognition.language.arpa import read_arpa_once
 from mrhmm_jax.speech.recognition.recogniser import save_recogniser
 from mrhmm_jax.speech.study.comparison import Study, System
 from mrhmm_jax.speech.study.defaults import for_corpus
@@ -28,7 +28,7 @@ def _study(options: argparse.Namespace, console: Console, folder: Path) -> Study
     check_writable(folder.parent, options.out)
     corpus = open_corpus(options, console, options.lexicon and read_lexicon(options.lexicon))
     if options.lm and options.lm not in ESTIMATED:
-        read_arpa(options.lm)  # A fault in it should show now, not after the training.
+        read_arpa_once(options.lm)  # A fault in it should show now, not after the training.
     return Study(
         corpus, language=options.lm, folder=folder, progress=console.progress, count=console.count
     )

@@ -229,3 +229,15 @@ def test_refusals(call, words):
     data = planted(0)
     with pytest.raises(mr.InputError, match=words):
         call(mr.regression_hmm(KEY, data, 3, columns=[]), data)
+
+
+def test_the_frames_of_ignored_states_have_no_say_in_a_speakers_warp():
+    data = planted(0)
+    plain = quiet_fit(mr.regression_hmm(KEY, data, 3, columns=[0]), data, 10).model
+    states = np.concatenate(mr.best_paths(plain, data))
+    moved = dataclasses.replace(data, all_outputs=data.all_outputs + 0.3 * (states == 0)[:, None])
+    model = mr.add_affine(plain, data, column=1, prior=1.0, ignored=[0])
+    before, after = (mr.adapt(model, each, 1).emission.matrices[0] for each in (data, moved))
+    assert_allclose(after, before, atol=2e-3)
+    with pytest.raises(mr.InputError, match="ignored needs"):
+        mr.add_affine(plain, data, column=1, ignored=[3])

@@ -47,6 +47,7 @@ class Speakers(eqx.Module):
 class AffineWarp(Wrapper):
     """`matrices` holds each [A b], of which only the `free` entries differ from the identity.
 
+    The frames of `ignored` states are warped like any others, but have no say in a solved warp.
     This class is trained by gradient steps, around any emission. See `SolvedAffineWarp`.
     """
 
@@ -55,6 +56,7 @@ class AffineWarp(Wrapper):
     prior: Float[Array, ""] = setting()
     speakers: Speakers | None = setting()
     turn: Int[Array, ""]
+    ignored: tuple[int, ...] = eqx.field(static=True, default=())
 
     def needs(self) -> Needs:
         columns = () if self.speakers is None else (self.speakers.column,)
@@ -132,6 +134,11 @@ class SolvedAffineWarp(AffineWarp):
         return super().needs() | Needs(turns=self.emission.needs().turns + 1)
 
     def _own_statistics(self, frames: Frames, warped: Frames, posteriors: Posteriors) -> Any:
+        if self.ignored:
+            heard = ~np.isin(np.arange(posteriors.shape[1]), self.ignored)
+            posteriors = jnp.where(
+                heard.reshape(1, -1, *[1] * (posteriors.ndim - 2)), posteriors, 0
+            )
         weights = by_mode(posteriors).sum((0, 1))
         if self.speakers is None:
             own = quadratic(pull(self.emission, warped, posteriors), warped.outputs.T)

@@ -109,6 +109,7 @@ def add_affine(
     column: int | None = None,
     blocks: Blocks = 1,
     prior: float = 100.0,
+    ignored: Sequence[int] = (),
 ) -> HMM:
     """The same model behind an affine warp of the outputs, which starts as the identity.
 
@@ -119,10 +120,14 @@ def add_affine(
             warp a speaker. None gives one warp for all frames: semi-tied covariances.
         blocks: Outputs mix only within a block. Give a number of equal blocks, or their sizes.
         prior: Holds each warp to the identity, as strongly as this many frames would.
+        ignored: States, such as silence, whose frames have no say in a speaker's warp. The warp
+            then no longer maximises the whole likelihood. One that takes gradient steps hears all.
     """
     data = check_data(model, data)
     check_number("prior", prior, above=0)
     labels = block_labels(blocks, len(model.output_units))
+    if len(ignored) and (column is None or not set(ignored) < set(range(model.states))):
+        raise InputError(f"ignored needs a column of speakers, and some of {model.states} states")
     if any((warp.speakers is None) == (column is None) for warp in _warps(model.emission)):
         kind = "a global affine warp" if column is None else "an affine warp for each speaker"
         raise InputError(f"this model already has {kind}")
@@ -137,6 +142,7 @@ def add_affine(
         prior=as_float(prior),
         speakers=None,
         turn=jax.device_put(np.int32(0)),
+        ignored=tuple(map(int, ignored)),
     )
     if column is None:
         mixtures = gaussians(model.emission)

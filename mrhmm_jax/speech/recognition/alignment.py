@@ -1,8 +1,8 @@
 """Forced alignment by the engine. It has no beam, so only an impossible transcript fails."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,7 +13,9 @@ from mrhmm_jax.errors import InputError
 from mrhmm_jax.queries.scoring import best_node_paths
 from mrhmm_jax.speech.corpus.corpus import Label
 from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_graphs
+from mrhmm_jax.speech.recognition.habits import Use
 from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.tying import FIRST, LAST, ONLY, WORD_EDGE, Context
 
 MAX_CELLS = 200_000_000  # Frames times nodes: about four minutes of continuous speech.
 _SURELY_SHORT = 3000
@@ -29,14 +31,47 @@ class Alignment:
     def states(self) -> Int[np.ndarray, " time"]:
         return self.transcript.states[self.nodes]
 
+    @property
+    def positions(self) -> Int[np.ndarray, " time"]:
+        """Each frame's word, by its place in the transcript; -1 between words."""
+        return np.array(self.transcript.positions)[self.transcript.phone[self.nodes]]
+
+    def contexts(self, cross_word: bool) -> tuple[list[Context | None], Int[np.ndarray, " phones"]]:
+        """The phones that were said, with the neighbours that they had, and their frames."""
+        phone = self.transcript.phone[self.nodes]
+        edges = run_edges(phone)
+        said = [self.transcript.contexts[number] for number in phone[edges[:-1]]]
+        if cross_word:
+            names = [WORD_EDGE, *(each[1] if each else WORD_EDGE for each in said), WORD_EDGE]
+            said = [
+                own
+                and (
+                    left if own[3] in (FIRST, ONLY) else own[0],
+                    own[1],
+                    right if own[3] in (LAST, ONLY) else own[2],
+                    own[3],
+                )
+                for left, own, right in zip(names, said, names[2:], strict=False)
+            ]
+        return said, np.diff(edges)
+
+    def uses(self) -> Iterator[Use]:
+        """How each word was said. A pause after the last word says nothing of that word."""
+        graph, phone = self.transcript, self.transcript.phone[self.nodes]
+        said = groupby(phone[run_edges(phone)[:-1]].tolist(), graph.positions.__getitem__)
+        runs = [(position, [graph.contexts[n] for n in numbers]) for position, numbers in said]
+        for (position, own), (following, _) in pairwise([*runs, (-1, [])]):
+            if position >= 0:
+                paused = following < 0 if position + 1 < len(graph.words) else None
+                yield graph.words[position], tuple(each[1] for each in own if each), paused
+
     def phones(self, edges: Float[np.ndarray, " time+1"]) -> list[Label]:
         """Timed phones without the silences, given the times at which frames meet."""
         names = [context[1] if context else "" for context in self.transcript.contexts]
         return _labels(self.transcript.phone[self.nodes], names, edges)
 
     def words(self, edges: Float[np.ndarray, " time+1"]) -> list[Label]:
-        positions = np.array(self.transcript.positions)[self.transcript.phone[self.nodes]]
-        return _labels(positions, [*self.transcript.words, ""], edges)
+        return _labels(self.positions, [*self.transcript.words, ""], edges)
 
     def rate(self) -> Float[np.ndarray, "time 1"]:
         """States a frame: the inverse holding time, smoothed (Shinozaki 2003, equation 2)."""

@@ -2,53 +2,56 @@
 
 import dataclasses
 from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.speech.recognition.acoustics import hypothesis_scores, state_scores
+from mrhmm_jax.parallel import in_order
+from mrhmm_jax.speech.recognition.acoustics import Table, hypothesis_scores, state_scores
 from mrhmm_jax.speech.recognition.aligners import align_transcripts, in_short_sequences
 from mrhmm_jax.speech.recognition.alignment import Alignment
 from mrhmm_jax.speech.recognition.graphs import Words
-from mrhmm_jax.speech.recognition.recogniser import Recogniser
+from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
 from mrhmm_jax.speech.recognition.search.decoder import Hypothesis, NoPathError, rerank
 
 # Best first. Empty if the recording has too few frames for any hypothesis.
 Ranking = list[Hypothesis]
+# Other language weights and insertion penalties, whose winners are wanted too.
+Rivals = Sequence[tuple[float, float]]
 
 _MOST_WORDS_SCORED_AT_ONCE = 100
 _ADAPTATION_ROUNDS = 2
+_UTTERANCES_AT_ONCE = 32
 
 
 def best_words(ranking: Ranking) -> Words:
     return ranking[0].words if ranking else ()
 
 
+class LastPass(NamedTuple):
+    """A model and recordings that need no further pass, and the lists to rescore, if any."""
+
+    recogniser: Recogniser
+    recordings: Sequence[Recording]
+    lists: Sequence[Ranking] | None = None
+
+    def hear(self, decoding: Decoding, rivals: Rivals = (), nbest: int = 1) -> list[Ranking]:
+        if self.lists is None:
+            recogniser = dataclasses.replace(self.recogniser, decoding=decoding)
+            return _search(recogniser, self.recordings, nbest, rivals)
+        weight, penalty, *_ = decoding
+        ranked = (rerank(e, language_weight=weight, insertion_penalty=penalty) for e in self.lists)
+        return [each if rivals else each[:nbest] for each in ranked]
+
+
 def recognise(
-    recogniser: Recogniser,
-    recordings: Sequence[Recording],
-    nbest: int = 1,
-    first: Sequence[Ranking] | None = None,
+    recogniser: Recogniser, recordings: Sequence[Recording], nbest: int = 1
 ) -> list[Ranking]:
-    """`first` may give the first pass's result, if that is known already."""
-    decoding = recogniser.decoding
-    if not recordings:
-        return []
-    if recogniser.first_pass is None:
-        return _search(recogniser, recordings, nbest)
-    if first is None:
-        first = recognise(recogniser.first_pass, recordings, _first_pass_depth(recogniser))
-    rankings = list(first)
-    for remaining in reversed(range(_ADAPTATION_ROUNDS if SPEAKER in recogniser.inputs.aux else 1)):
-        guesses = [best_words(ranking) for ranking in rankings]
-        adapted, prepared = informed(recogniser, recordings, guesses)
-        if decoding.rescore:
-            rankings = rescore(adapted, prepared, first)
-        else:
-            rankings = _search(adapted, prepared, 1 if remaining else nbest)
-    return [ranking[:nbest] for ranking in rankings]
+    return Listener(recordings).recognise(recogniser, nbest)
 
 
 class Listener:
@@ -59,11 +62,27 @@ class Listener:
         self._heard: dict[Recogniser, tuple[int, list[Ranking]]] = {}
 
     def recognise(self, recogniser: Recogniser, nbest: int = 1) -> list[Ranking]:
+        if not self.recordings:
+            return []
         if self._heard.get(recogniser, (0,))[0] < nbest:
-            earlier = recogniser.first_pass
-            first = self.recognise(earlier, _first_pass_depth(recogniser)) if earlier else None
-            self._heard[recogniser] = nbest, recognise(recogniser, self.recordings, nbest, first)
+            rankings = self.last_pass(recogniser).hear(recogniser.decoding, nbest=nbest)
+            self._heard[recogniser] = nbest, rankings
         return [ranking[:nbest] for ranking in self._heard[recogniser][1]]
+
+    def last_pass(self, recogniser: Recogniser) -> LastPass:
+        """All the work that comes before the last choice of words."""
+        if recogniser.first_pass is None:
+            return LastPass(recogniser, self.recordings)
+        first = self.recognise(recogniser.first_pass, _first_pass_depth(recogniser))
+
+        def after(rankings: Sequence[Ranking]) -> LastPass:
+            known = informed(recogniser, self.recordings, list(map(best_words, rankings)))
+            return LastPass(*known, rescore(*known, first) if recogniser.decoding.rescore else None)
+
+        last = after(first)
+        for _ in range(_ADAPTATION_ROUNDS - 1 if SPEAKER in recogniser.inputs.aux else 0):
+            last = after(last.hear(recogniser.decoding))
+        return last
 
 
 def _first_pass_depth(recogniser: Recogniser) -> int:
@@ -173,21 +192,29 @@ def _rank_words(
     ]
 
 
-def _search(recogniser: Recogniser, recordings: Sequence[Recording], nbest: int) -> list[Ranking]:
+def _search(
+    recogniser: Recogniser, recordings: Sequence[Recording], nbest: int, rivals: Rivals
+) -> list[Ranking]:
     words = recogniser.inventory.vocabulary
     if recogniser.language_model is None and len(words) <= _MOST_WORDS_SCORED_AT_ONCE:
         return _rank_words(recogniser, recordings, nbest)
-    search, decoding, rankings = recogniser.search, recogniser.decoding, []
-    for tables in state_scores(recogniser.model, recogniser.inputs.read(recordings)):
+    search, decoding, rankings = recogniser.search, recogniser.decoding, list[Ranking]()
+
+    def decode(tables: tuple[Table, Table, Table]) -> Ranking:
         try:
-            found = search.decode(
+            return search.decode(
                 *tables,
                 language_weight=decoding.language_weight,
                 insertion_penalty=decoding.insertion_penalty,
                 beam=decoding.beam,
                 nbest=nbest,
+                max_active=decoding.max_active,
+                rivals=rivals,
             )
         except NoPathError:
-            found = []
-        rankings.append(found)
+            return []
+
+    scored = state_scores(recogniser.model, recogniser.inputs.read(recordings))
+    while batch := list(islice(scored, _UTTERANCES_AT_ONCE)):
+        rankings += in_order(decode, batch)
     return rankings

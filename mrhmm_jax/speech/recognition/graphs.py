@@ -1,7 +1,7 @@
 """The graphs that utterances follow: one transcript, or a choice among several."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,11 +9,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.speech.recognition.inventory import Inventory
-from mrhmm_jax.speech.recognition.tying import Context
+from mrhmm_jax.speech.recognition.habits import Phones
+from mrhmm_jax.speech.recognition.inventory import Inventory, Phone
+from mrhmm_jax.speech.recognition.tying import WORD_EDGE, Context
 
 Words = tuple[str, ...]
 _START = -1
+
+_Ends = dict[int, float]  # Nodes that may be left, each with a log weight.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +49,12 @@ def transcript_graphs(inventory: Inventory, transcripts: Iterable[Words]) -> lis
 @lru_cache(maxsize=1 << 15)  # Models that share an inventory rescore the same hypotheses.
 def _transcript(inventory: Inventory, words: Words) -> Transcript:
     states: list[int] = []
-    entrances: list[dict[int, float]] = []
+    entrances: list[_Ends] = []
     phone: list[int] = []
     contexts: list[Context | None] = []
     positions: list[int] = []
 
-    def add(
-        ends: dict[int, float], context: Context | None, path: Sequence[int], position: int
-    ) -> dict[int, float]:
+    def add(ends: _Ends, context: Context | None, path: Sequence[int], position: int) -> _Ends:
         for state in path:
             entrances.append(ends)
             ends = {len(states): 0.0}
@@ -63,21 +64,59 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
         positions.append(position)
         return ends
 
-    def pause(ends: dict[int, float]) -> dict[int, float]:
-        if not inventory.silence:
-            return ends
-        halved = {node: weight - math.log(2) for node, weight in ends.items()}
-        return halved | add(halved, None, inventory.silence, -1)
+    def pause(
+        exits: dict[tuple[str, str], _Ends], word: str | None
+    ) -> dict[tuple[str, str], _Ends]:
+        """`exits` are by the phones on the two sides of the boundary, as neighbours."""
+        take, skip = inventory.pause(word)
+        onward = defaultdict(dict, {key: _plus(ends, skip) for key, ends in exits.items()})
+        if inventory.silence:
+            before = _merged(ends for (_, right), ends in exits.items() if right == WORD_EDGE)
+            after = add(_plus(before, take), None, inventory.silence, -1)
+            for right in dict.fromkeys(right for _, right in exits):
+                onward[WORD_EDGE, right] |= after
+        return onward
 
-    ends = pause({_START: 0.0})
-    for position, word in enumerate(each for each in words if not inventory.is_silence(each)):
-        before, ends = ends, {}
-        for chain in inventory.chains(word):
-            last = before
-            for context, path in chain:
-                last = add(last, context, path, position)
-            ends |= last
-        ends = pause(ends)
+    def speak(
+        phones: Phones, entries: dict[str, _Ends], position: int
+    ) -> Iterator[tuple[str, _Ends]]:
+        """The word's last nodes for each phone that may follow. Equal outer phones are shared."""
+        starts = list(entries.items())
+        if len(phones) > 1:
+            firsts = _grouped({left: inventory.chain(phones, left)[0] for left in entries})
+            ends = _merged(
+                add(_merged(entries[left] for left in lefts), *first, position)
+                for first, lefts in firsts
+            )
+            for inner in inventory.chain(phones)[1:-1]:
+                ends = add(ends, *inner, position)
+            starts = [(WORD_EDGE, ends)]
+        for left, ends in starts:
+            lasts = {
+                right: inventory.chain(phones, left, right)[-1] for right in ahead[position + 1]
+            }
+            for last, rights in _grouped(lasts):
+                left_by = add(ends, *last, position)
+                yield from ((right, left_by) for right in rights)
+
+    said = [word for word in words if not inventory.is_silence(word)]
+    heard = inventory.as_neighbour
+    ahead = [
+        dict.fromkeys([WORD_EDGE, *(heard(phones[0]) for phones in variants)])
+        for variants in (*map(inventory.variants, said), [])
+    ]
+    gaps = pause({(WORD_EDGE, right): {_START: 0.0} for right in ahead[0]}, None)
+    for position, word in enumerate(said):
+        exits = defaultdict[tuple[str, str], _Ends](dict)
+        for phones in inventory.variants(word):
+            weight, first = inventory.weight(word, phones), heard(phones[0])
+            entries = {
+                left: _plus(e, weight) for (left, right), e in gaps.items() if right == first
+            }
+            for right, ends in speak(phones, entries, position):
+                exits[heard(phones[-1]), right] |= ends
+        gaps = pause(exits, word)
+    ends = _merged(gaps.values())
     if not states:
         ends = add({}, None, [0], -1)  # With no words and no silence, no path exists.
 
@@ -90,6 +129,22 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
     final = np.array([ends.get(node, -np.inf) for node in range(len(states))])
     network = np.array(states), sources, branching, initial, final, inventory.states
     return Transcript(*network, inventory.spoken(words), np.array(phone), contexts, positions)
+
+
+def _plus(ends: _Ends, weight: float) -> _Ends:
+    return {node: own + weight for node, own in ends.items()}
+
+
+def _merged(parts: Iterable[_Ends]) -> _Ends:
+    return {node: weight for ends in parts for node, weight in ends.items()}
+
+
+def _grouped(options: dict[str, Phone]) -> Iterable[tuple[Phone, list[str]]]:
+    """The phones with different states, each with the neighbours that call for it."""
+    groups: dict[tuple[int, ...], tuple[Phone, list[str]]] = {}
+    for neighbour, phone in options.items():
+        groups.setdefault(phone[1], (phone, []))[1].append(neighbour)
+    return groups.values()
 
 
 def choice_graph(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from jaxtyping import Int
@@ -10,19 +10,26 @@ from jaxtyping import Int
 from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.text import word_key
-from mrhmm_jax.speech.recognition.tying import WORD_EDGE, Context, Tying
+from mrhmm_jax.speech.recognition.habits import Habits, Phones
+from mrhmm_jax.speech.recognition.search.network import CLOSED, Edge, Path, Variant, pause_weights
+from mrhmm_jax.speech.recognition.tying import FIRST, INNER, LAST, ONLY, WORD_EDGE, Context, Tying
 
-# Each phone of a pronunciation, with its states. Silence has no context.
-Chain = list[tuple[Context | None, tuple[int, ...]]]
+Phone = tuple[Context | None, Path]  # With its states. Silence has no context.
+Chain = list[Phone]
 
 
 @dataclass(frozen=True, eq=False)
 class Inventory:
-    """The first `silence_states` states are silence. Contexts do not cross words."""
+    """The first `silence_states` states are silence.
+
+    With `cross_word`, a word's outer phones hear its neighbours', unless a pause parts them.
+    """
 
     lexicon: Lexicon
     tying: Tying
     silence_states: int
+    cross_word: bool = False
+    habits: Habits = field(default_factory=Habits)
     _paths: dict[Context, tuple[int, ...]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -55,16 +62,78 @@ class Inventory:
     def vocabulary(self) -> tuple[str, ...]:
         return self.spoken(self.lexicon.pronunciations)
 
-    def chains(self, word: str) -> list[Chain]:
+    def variants(self, word: str) -> list[Phones]:
         """`word` is in the lexicon's spelling, and may name one variant."""
-        variants = dict.fromkeys(map(self._without_pauses, self.lexicon.entry(word)[1]))
-        return [self._chain(variant) for variant in variants]
+        return list(dict.fromkeys(map(self._without_pauses, self.lexicon.entry(word)[1])))
+
+    def chains(self, word: str) -> list[Chain]:
+        """Between pauses."""
+        return [self.chain(variant) for variant in self.variants(word)]
+
+    def chain(self, phones: Phones, left: str = WORD_EDGE, right: str = WORD_EDGE) -> Chain:
+        padded = (left, *phones, right)
+        places = [ONLY] if len(phones) == 1 else [FIRST, *[INNER] * (len(phones) - 2), LAST]
+        return [
+            (None, self.silence) if context[1] in self._silent else (context, self._path(context))
+            for context in zip(padded, padded[1:], padded[2:], places, strict=False)
+        ]
+
+    def as_neighbour(self, phone: str) -> str:
+        """What the next or the last word hears of a word's outer phone."""
+        return phone if self.cross_word else WORD_EDGE
+
+    def weight(self, word: str, phones: Phones) -> float:
+        sounds = tuple(phone for phone in phones if phone not in self._silent)
+        return self.habits.weight(self.lexicon.entry(word)[0], sounds)
+
+    def pause(self, word: str | None) -> tuple[float, float]:
+        """The log weights to take and to skip the silence after a word, or else at the start."""
+        if not self.silence_states:
+            return pause_weights(0.0)
+        return (
+            pause_weights(0.5) if word is None else self.habits.pause(self.lexicon.entry(word)[0])
+        )
 
     def paths(self, word: str) -> list[list[int]]:
         return [[state for _, path in chain for state in path] for chain in self.chains(word)]
 
     def pronunciations(self) -> dict[str, list[list[int]]]:
         return {word: self.paths(word) for word in self.vocabulary}
+
+    def searchable(self) -> dict[str, list[Variant]]:
+        """The words with their weights, and with their outer phones in every context."""
+        said = {word: self.variants(word) for word in self.vocabulary}
+        lefts, rights = (
+            sorted({WORD_EDGE, *(phones[end] for own in said.values() for phones in own)})
+            for end in (-1, 0)
+        )
+
+        @cache
+        def head(phone: str, second: str) -> Edge:
+            return Edge(phone, {left: self._path((left, phone, second, FIRST)) for left in lefts})
+
+        @cache
+        def tail(before: str, phone: str, place: str) -> Edge:
+            return Edge(
+                phone, {right: self._path((before, phone, right, place)) for right in rights}
+            )
+
+        def parts(phones: Phones) -> list[tuple[Path, Edge, Edge]]:
+            paths = [path for _, path in self.chain(phones)]
+            if not self.cross_word:
+                return [(sum(paths, ()), CLOSED, CLOSED)]
+            if len(phones) == 1:
+                return [((), Edge(phones[0], {e: ()}), tail(e, phones[0], ONLY)) for e in lefts]
+            return [(sum(paths[1:-1], ()), head(*phones[:2]), tail(*phones[-2:], LAST))]
+
+        return {
+            word: [
+                Variant(*each, self.weight(word, phones), self.pause(word))
+                for phones in own
+                for each in parts(phones)
+            ]
+            for word, own in said.items()
+        }
 
     def phone_numbers(self) -> Int[np.ndarray, " states"]:
         """The phone to which each state belongs; -1 for silence."""
@@ -83,17 +152,10 @@ class Inventory:
         sounds = [place for place, phone in enumerate(phones) if phone not in self._silent]
         return phones[sounds[0] : sounds[-1] + 1] if sounds else phones[:1]
 
-    def _chain(self, phones: Sequence[str]) -> Chain:
-        padded = (WORD_EDGE, *phones, WORD_EDGE)
-        chain: Chain = []
-        for context in zip(padded, padded[1:], padded[2:], strict=False):
-            if context[1] in self._silent:
-                chain.append((None, self.silence))
-                continue
-            if context not in self._paths:
-                self._paths[context] = self.tying.path(context)
-            chain.append((context, self._paths[context]))
-        return chain
+    def _path(self, context: Context) -> Path:
+        if context not in self._paths:
+            self._paths[context] = self.tying.path(context)
+        return self._paths[context]
 
 
 def whole_word_lexicon(transcripts: Iterable[Sequence[str]]) -> Lexicon:

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,18 @@ from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.files import PathLike
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recognition.habits import Habits
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.model import NGramModel
+from mrhmm_jax.speech.recognition.projection import Projection
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs
-from mrhmm_jax.speech.recognition.search.decoder import Search
+from mrhmm_jax.speech.recognition.search.decoder import MAX_ACTIVE, Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
 from mrhmm_jax.storage.model_files import checked_model, read_file, write_file
 
 # A model file's header holds at most 100 MB, so a longer lexicon goes into an array.
 _MOST_LEXICON_CHARACTERS = 5_000_000
+_USUAL_WEIGHT = 10.0
 
 
 class Decoding(NamedTuple):
@@ -30,12 +33,22 @@ class Decoding(NamedTuple):
     With `oracle`, the aligned rate comes from the true transcript: the model sees the answer.
     """
 
-    language_weight: float = 10.0
+    language_weight: float = _USUAL_WEIGHT
     insertion_penalty: float = 0.0
     beam: float = 200.0
     nbest: int = 50
     rescore: bool = False
     oracle: bool = False
+    max_active: int = MAX_ACTIVE
+
+    def weighted(self, language_weight: float, insertion_penalty: float) -> "Decoding":
+        """The beam holds language scores too, so above the usual weight it grows in proportion."""
+        old, new = (max(each, _USUAL_WEIGHT) for each in (self.language_weight, language_weight))
+        return self._replace(
+            language_weight=language_weight,
+            insertion_penalty=insertion_penalty,
+            beam=self.beam if old == new else round(self.beam * new / old, 1),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,33 +67,40 @@ class Recogniser:
     @property
     def tracks(self) -> tuple[str, ...]:
         earlier = self.first_pass.tracks if self.first_pass else ()
-        return tuple(dict.fromkeys((*self.inputs.outputs, *self.inputs.aux, *earlier)))
+        return tuple(dict.fromkeys((*self.inputs.tracks, *earlier)))
 
-    @cached_property
+    @property
     def search(self) -> Search:
-        pronunciations, silence = self.inventory.pronunciations(), self.inventory.silence
-        return Search(pronunciations, silence, self.language_model, states=self.model.states)
+        return _search(self.inventory, self.language_model)
 
     def using(
         self, *, lexicon: Lexicon | None = None, language_model: NGramModel | None = None
     ) -> "Recogniser":
         """The same acoustic models with other words or another language model."""
-        earlier = self.first_pass
-        return dataclasses.replace(
-            self,
-            inventory=dataclasses.replace(
-                self.inventory, lexicon=lexicon or self.inventory.lexicon
-            ),
-            language_model=language_model or self.language_model,
-            first_pass=earlier and earlier.using(lexicon=lexicon, language_model=language_model),
-        )
+        inventory = dataclasses.replace(self.inventory, lexicon=lexicon or self.inventory.lexicon)
+        shared: dict[str, Any] = {
+            "inventory": inventory,
+            "language_model": language_model or self.language_model,
+        }
+        earlier = self.first_pass and dataclasses.replace(self.first_pass, **shared)
+        return dataclasses.replace(self, first_pass=earlier, **shared)
+
+
+@lru_cache(maxsize=2)  # Every pass of a recogniser, adapted or not, searches the same network.
+def _search(inventory: Inventory, language_model: NGramModel | None) -> Search:
+    pronunciations = inventory.searchable()
+    return Search(pronunciations, inventory.silence, language_model, states=inventory.states)
 
 
 def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
     inventory, language_model = recogniser.inventory, recogniser.language_model
+    projection = recogniser.inputs.projection
     shared = {
         "lexicon": _stored(inventory.lexicon),
         "variant_marks": inventory.lexicon.marks,
+        "cross_word": inventory.cross_word,
+        "habits": inventory.habits.stored(),
+        "projection": projection and projection.matrix,
         "roots": [[phone, *path] for phone, path in inventory.tying.roots.items()],
         "splits": [list(split) for split in inventory.tying.splits],
         "silence_states": inventory.silence_states,
@@ -107,7 +127,7 @@ def _restored(rows: Any, marks: dict[str, int]) -> Lexicon:
 def _pass_contents(recogniser: Recogniser) -> dict[str, Any]:
     return {
         "model": recogniser.model,
-        "inputs": recogniser.inputs._asdict(),
+        "inputs": {"outputs": recogniser.inputs.outputs, "aux": recogniser.inputs.aux},
         "decoding": recogniser.decoding._asdict(),
         "about": recogniser.about,
     }
@@ -129,7 +149,10 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
     roots = {phone: tuple(states) for phone, *states in shared["roots"]}
     tying = Tying(roots, tuple(Split(*split) for split in shared["splits"]))
     lexicon = _restored(shared["lexicon"], shared.get("variant_marks", {}))
-    inventory = Inventory(lexicon, tying, shared["silence_states"])
+    habits = Habits.restored(shared["habits"]) if "habits" in shared else Habits()
+    crossing, matrix = bool(shared.get("cross_word")), shared.get("projection")
+    inventory = Inventory(lexicon, tying, shared["silence_states"], crossing, habits)
+    projection = None if matrix is None else Projection(np.asarray(matrix, np.float32))
     front_end, arrays = FrontEnd(**shared["front_end"]), shared["language_model"]
     language_model = arrays and NGramModel.from_arrays(arrays)
 
@@ -137,14 +160,16 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
         model = checked_model(path, own["model"])
         if model.states != inventory.states or inventory.silence_states not in range(model.states):
             raise ValueError("its words and its model have different states")
-        inputs, decoding = Inputs(**own["inputs"]), Decoding(**own["decoding"])
-        if not inputs.outputs or not all(
-            isinstance(name, str) for names in inputs for name in names
-        ):
+        inputs, decoding = (
+            Inputs(**own["inputs"], projection=projection),
+            Decoding(**own["decoding"]),
+        )
+        if not inputs.outputs or not all(isinstance(name, str) for name in inputs.tracks):
             raise ValueError("its tracks have no names")
         if earlier is None and (decoding.rescore or {ALIGNED_RATE, SPEAKER} & set(inputs.aux)):
             raise ValueError("it lacks the first pass that it needs")
         check_count("nbest", decoding.nbest)
+        check_count("max_active", decoding.max_active)
         for name in "language_weight", "insertion_penalty", "beam":
             check_number(name, abs(getattr(decoding, name)))
         return Recogniser(

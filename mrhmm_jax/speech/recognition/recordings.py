@@ -14,6 +14,7 @@ from mrhmm_jax.speech.corpus.corpus import Utterance
 from mrhmm_jax.speech.corpus.tracks import read_track
 from mrhmm_jax.speech.frontend.extract import Features, extract
 from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recognition.projection import Projection
 
 # Tracks that are not measured from the audio alone.
 ALIGNED_RATE, SPEAKER = "aligned-rate", "speaker"
@@ -50,22 +51,23 @@ class Recording:
 
 
 class Inputs(NamedTuple):
-    """The tracks that a model reads, in the order of its columns."""
+    """The tracks that a model reads, in the order of its columns. `projection` is of the first."""
 
     outputs: tuple[str, ...] = ("cepstra",)
     aux: tuple[str, ...] = ()
+    projection: Projection | None = None
+
+    @property
+    def tracks(self) -> tuple[str, ...]:
+        return *self.outputs, *self.aux
 
     def read(self, recordings: Sequence[Recording]) -> Sequences:
         lengths = np.array([len(each) for each in recordings])
-        outputs, aux = (
-            np.hstack(
-                [
-                    np.zeros((lengths.sum(), 0), np.float32),
-                    *(_joined(recordings, name) for name in names),
-                ]
-            )
-            for names in self
-        )
+        columns = [_joined(recordings, name) for name in self.tracks]
+        if self.projection:
+            columns[0] = self.projection(columns[0], lengths)
+        none, count = np.zeros((lengths.sum(), 0), np.float32), len(self.outputs)
+        outputs, aux = np.hstack([none, *columns[:count]]), np.hstack([none, *columns[count:]])
         return Sequences(outputs, aux, lengths, tuple(each.utterance.id for each in recordings))
 
     def columns(self, names: Iterable[str], example: Recording) -> list[int]:

@@ -50,7 +50,8 @@ def split_states(
     """Split until there are `states`, or no split gains. Also gives each frame's new state."""
     labels = assignment.states.copy()
     min_frames = int(np.clip(len(labels) / states / 3, *_FEWEST_FRAMES))
-    named = np.array([context or ("", "", "") for context in assignment.contexts])
+    blank = ("",) * max(len(context or ()) for context in assignment.contexts)
+    named = np.array([context or blank for context in assignment.contexts])
     phones, coded = np.unique(named, return_inverse=True)
     factors = coded.reshape(named.shape)[assignment.context]
 

@@ -18,7 +18,7 @@ from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.gaussian.initialise import GaussianOptions, fit_gaussians, standard_outputs
 from mrhmm_jax.inference.topologies import Banded
 from mrhmm_jax.pytrees import as_float
-from mrhmm_jax.speech.recognition.alignment import Alignment, align, run_edges
+from mrhmm_jax.speech.recognition.alignment import Alignment, run_edges
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.splitting import Assignment, split_states
@@ -92,10 +92,16 @@ def reestimate(model: HMM, data: Sequences, iterations: int, **options: Any) -> 
 
 
 def tie_states(
-    model: HMM, inventory: Inventory, data: Sequences, states: int
+    inventory: Inventory,
+    alignments: Sequence[Alignment | None],
+    data: Sequences,
+    states: int,
+    positions: bool = False,
 ) -> tuple[Inventory, Labels]:
-    """Split the states of an alignment by ML-SSS. Also gives each frame's new state."""
-    alignments = align(model, data)
+    """Split the states of an alignment by ML-SSS. Also gives each frame's new state.
+
+    With `positions`, a split may ask for the phone's place in its word.
+    """
     numbers: dict[Context | None, int] = {None: 0}
     nodes, contexts = [], []
     for member, (alignment, length) in enumerate(zip(alignments, data.lengths, strict=True)):
@@ -103,9 +109,10 @@ def tie_states(
             nodes.append(np.full(length, -1))
             contexts.append(np.zeros(length, int))
             continue
-        own = [numbers.setdefault(each, len(numbers)) for each in alignment.transcript.contexts]
+        said, frames = alignment.contexts(inventory.cross_word)
+        own = [numbers.setdefault(each and each[: 3 + positions], len(numbers)) for each in said]
         nodes.append(alignment.nodes * len(data) + member)
-        contexts.append(np.array(own)[alignment.transcript.phone[alignment.nodes]])
+        contexts.append(np.repeat(own, frames))
     if len(numbers) == 1:
         raise InputError("no utterance has enough frames for its transcript")
     labels = aligned_labels(alignments, data)

@@ -1,12 +1,14 @@
 """Which states a phone passes through in a given context."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-Context = tuple[str, str, str]  # Left, centre and right phones.
-WORD_EDGE = ""
+Context = tuple[str, ...]  # Left, centre and right phones, and then perhaps the place in the word.
+WORD_EDGE = ""  # Stands for a pause, and for any other word unless contexts cross words.
+FIRST, INNER, LAST, ONLY = "first", "inner", "last", "only"
 
 
 class Split(NamedTuple):
@@ -34,14 +36,14 @@ class Tying:
         named = [state for path in self.roots.values() for state in path]
         named += [split.state for split in self.splits]
         known = range(self.states)
+        if any(
+            each.state >= new for new, each in enumerate(self.splits, known.stop - len(self.splits))
+        ):
+            raise ValueError("a split names a state that comes after it")
         if not all(isinstance(state, int) and state in known for state in named):
             raise ValueError("a phone or a split names no state")
-        if not all(self.roots.values()) or {split.factor for split in self.splits} - {
-            None,
-            0,
-            1,
-            2,
-        }:
+        factors = {split.factor for split in self.splits}
+        if not all(self.roots.values()) or factors - {None, 0, 1, 2, 3}:
             raise ValueError("a phone has no states, or a split no context")
 
     @classmethod
@@ -54,14 +56,25 @@ class Tying:
     def states(self) -> int:
         return max(max(path) for path in self.roots.values()) + 1 + len(self.splits)
 
-    def path(self, context: Context) -> tuple[int, ...]:
-        path = list(self.roots[context[1]])
+    @cached_property
+    def _splits_of(self) -> dict[int, list[tuple[int, int | None, frozenset[str]]]]:
+        by_state = defaultdict(list)
         for new, (state, factor, phones) in enumerate(self.splits, self.states - len(self.splits)):
-            if state in path:
+            by_state[state].append((new, factor, frozenset(phones)))
+        return by_state
+
+    def path(self, context: Context) -> tuple[int, ...]:
+        path, pending = [], list(self.roots[context[1]])[::-1]
+        while pending:
+            state = pending.pop()
+            for new, factor, phones in self._splits_of.get(state, ()):
                 if factor is None:
-                    path.insert(path.index(state) + 1, new)
+                    pending.append(new)
                 elif context[factor] in phones:
-                    path[path.index(state)] = new
+                    pending.append(new)
+                    break
+            else:
+                path.append(state)
         return tuple(path)
 
     def origins(self) -> list[int]:

@@ -1,16 +1,21 @@
 """The plain model from which every family starts: flat start, state tying, mixture growth."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.families.plain import split_mixtures
+from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.alignment import align, transcribed
-from mrhmm_jax.speech.recognition.graphs import Words
+from mrhmm_jax.speech.recognition.habits import Habits
 from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.phrases import Cut, cuts_of, phrases
+from mrhmm_jax.speech.recognition.projection import Projection, discriminant
+from mrhmm_jax.speech.recognition.recordings import Inputs, Recording
 from mrhmm_jax.speech.recognition.training import (
     aligned_labels,
     even_labels,
@@ -18,6 +23,7 @@ from mrhmm_jax.speech.recognition.training import (
     reestimate,
     tie_states,
 )
+from mrhmm_jax.speech.recognition.tying import Split, Tying
 from mrhmm_jax.speech.study.recipe import Recipe
 
 Progress = Callable[[str], object]
@@ -35,33 +41,82 @@ def stopping_rule(recipe: Recipe) -> dict[str, Any]:
     return {"iterations": iterations, "tolerance": recipe.tolerance, "tolerance_units": "user"}
 
 
+class Baseline(NamedTuple):
+    """`cuts` say where each of the recordings was cut into phrases."""
+
+    model: HMM
+    inventory: Inventory
+    cuts: list[list[Cut]]
+    projection: Projection | None = None
+
+    def stored(self) -> tuple[Any, ...]:
+        inventory, matrix = self.inventory, self.projection and self.projection.matrix
+        splits = [list(split) for split in inventory.tying.splits]
+        return (
+            self.model,
+            self.cuts,
+            splits,
+            inventory.cross_word,
+            inventory.habits.stored(),
+            matrix,
+        )
+
+    @classmethod
+    def restored(cls, untied: Inventory, stored: Sequence[Any]) -> "Baseline":
+        model, cuts, splits, cross_word, habits, matrix = stored
+        tying = Tying(untied.tying.roots, tuple(Split(*split) for split in splits))
+        inventory = dataclasses.replace(
+            untied, tying=tying, cross_word=cross_word, habits=Habits.restored(habits)
+        )
+        return cls(
+            model, inventory, cuts, None if matrix is None else Projection(np.asarray(matrix))
+        )
+
+
+def following(inputs: Inputs, inventory: Inventory, recordings: Sequence[Recording]) -> Sequences:
+    transcripts = [recording.utterance.words for recording in recordings]
+    return transcribed(inputs.read(recordings), inventory, transcripts)
+
+
 def train_baseline(
-    recipe: Recipe,
-    inventory: Inventory,
-    data: Sequences,
-    transcripts: Sequence[Words],
-    progress: Progress,
-) -> tuple[HMM, Inventory]:
+    recipe: Recipe, inventory: Inventory, recordings: Sequence[Recording], progress: Progress
+) -> Baseline:
     random, options = np.random.default_rng(recipe.seed), _options(recipe)
     progress(f"flat start, {inventory.states} states")
-    data = transcribed(data, inventory, transcripts)
-    labels = even_labels(random, inventory, data, transcripts)
+    inputs = Inputs((str(recipe.outputs),))
+    data = following(inputs, inventory, recordings)
+    labels = even_labels(random, inventory, data, [each.utterance.words for each in recordings])
     simple: dict[str, Any] = options | {"mixtures": 1, "covariance": "diag"}
     model = model_from_labels(random, data, labels, inventory.states, **simple)
     model = reestimate(model, data, recipe.iterations + 2).model
-    states = max(recipe.tied_states or 0, inventory.states)
-    if states == inventory.states and options == simple:
-        return model, inventory
-    inventory, labels = tie_states(model, inventory, data, states)
+    states, cuts = max(recipe.tied_states or 0, inventory.states), [list[Cut]() for _ in recordings]
+    learns = recipe.splice or recipe.habits or recipe.phrases
+    if states == inventory.states and options == simple and not learns:
+        return Baseline(model, inventory, cuts)
+
+    alignments = align(model, data)
+    cuts = list(map(cuts_of, alignments)) if recipe.phrases else cuts
+    untied = dataclasses.replace(inventory, cross_word=bool(recipe.cross_word))
+    inventory, labels = tie_states(untied, alignments, data, states, bool(recipe.positions))
+    if recipe.splice:
+        statics = data.all_outputs[:, : FrontEnd(**recipe.front_end).cepstra]
+        speech = np.where(labels < inventory.silence_states, -1, labels)
+        projection = discriminant(statics, data.lengths, speech, recipe.splice)
+        inputs = inputs._replace(projection=projection)
+        data = inputs.read(recordings)
+        inventory, labels = tie_states(untied, alignments, data, states, bool(recipe.positions))
     progress(f"{inventory.states} states of {recipe.mixtures} Gaussians")
-    data = transcribed(data, inventory, transcripts)
     # Clusters of a state's frames make a better start than splitting does, while they are few.
     sizes = [min(size, options["mixtures"]) for size in (8, 16, 32, 64, options["mixtures"])]
     options["mixtures"] = sizes[0]
     model = model_from_labels(random, data, labels, inventory.states, **options)
+    data = following(inputs, inventory, phrases(recordings, inventory, cuts))
     for size in dict.fromkeys(sizes):
         model = reestimate(split_mixtures(model, size), data, **stopping_rule(recipe)).model
-    return model, inventory
+    if recipe.habits:
+        uses = (use for each in align(model, data) if each for use in each.uses())
+        inventory = dataclasses.replace(inventory, habits=Habits.learn(uses))
+    return Baseline(model, inventory, cuts, inputs.projection)
 
 
 def taking_over(recipe: Recipe, model: HMM, old: Sequences, new: Sequences) -> HMM:

@@ -31,6 +31,12 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
     return recipe.but(front_end=front_end).filled(
         # Only a filter bank on the log spectrum is the matrix that Mokbel's equation 6 needs.
         outputs="log-cepstra@mel" if recipe.jacobian == "pseudo-inverse" else "cepstra",
+        cross_word=False,
+        positions=False,
+        splice=0,
+        habits=False,
+        phrases=False,
+        warp_silence=True,
         states=3 if phones else 8,
         silence_states=1 if corpus.isolated else 3,
         shrinkage=100.0 if recipe.covariance == "full" else 20.0 if phones else 0.0,

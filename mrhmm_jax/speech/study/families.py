@@ -144,7 +144,9 @@ def _variance(start: Start) -> HMM:
 
 def _speaker_warp(start: Start) -> HMM:
     prior = start.recipe.speaker_prior
-    return mr.add_affine(start.model, start.data, column=start.columns[0], prior=prior)
+    ignored = () if start.recipe.warp_silence else start.inventory.silence
+    column = start.columns[0]
+    return mr.add_affine(start.model, start.data, column=column, prior=prior, ignored=ignored)
 
 
 _LOW_BAND, _PITCH = _aux_or("low-band"), _aux_or("log-f0")
@@ -174,7 +176,7 @@ STEPS = {
     "hm-hmm": Step(partial(_modes, weights=True, transitions=True), _rate, _MODES, True),
     "warped": Step(_warped, _views, ("jacobian", "scales")),
     "semi-tied": Step(lambda start: mr.add_affine(start.model, start.data)),
-    "adapted": Step(_speaker_warp, lambda recipe: (SPEAKER,), ("speaker_prior",)),
+    "adapted": Step(_speaker_warp, lambda recipe: (SPEAKER,), ("speaker_prior", "warp_silence")),
     "mmi": Step(),
 }
 
@@ -204,8 +206,7 @@ def inputs_of(recipe: Recipe, steps: tuple[str, ...]) -> Inputs:
 
 
 def tracks_of(recipe: Recipe) -> Tracks:
-    outputs, aux = inputs_of(recipe, steps_of(recipe))
-    return (*outputs, *aux)
+    return inputs_of(recipe, steps_of(recipe)).tracks
 
 
 def sees_the_answer(recipe: Recipe) -> bool:

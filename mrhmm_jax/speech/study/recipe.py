@@ -33,7 +33,7 @@ FAMILIES = {
 
 
 # The most that a model file may hold, or a family's constructor take.
-_MOST_DEGREE, _MOST_LAG, _MOST_BINS = 16, 10_000, 32
+_MOST_DEGREE, _MOST_LAG, _MOST_BINS, _MOST_SPLICE = 16, 10_000, 32, 10
 
 
 def _setting(
@@ -61,6 +61,15 @@ class Recipe:
     states: int | None = _setting(None, "baseline", "states in a word or a phone", least=1)
     silence_states: int | None = _setting(None, "baseline", "states in the optional silence")
     tied_states: int | None = _setting(None, "baseline", "states in all after ML-SSS; 0 for none")
+    cross_word: bool | None = _setting(None, "baseline", "contexts reach into the next word")
+    positions: bool | None = _setting(
+        None, "baseline", "ML-SSS may ask a phone's place in its word"
+    )
+    splice: int | None = _setting(
+        None, "baseline", "frames on each side to project by LDA; 0 for deltas", most=_MOST_SPLICE
+    )
+    habits: bool | None = _setting(None, "baseline", "learn the odds of pauses and pronunciations")
+    phrases: bool | None = _setting(None, "baseline", "train on utterances cut at their pauses")
     mixtures: int | None = _setting(None, "baseline", "Gaussians in a state", least=1)
     covariance: str = _setting("diag", "baseline", "kind of covariance", "diag", "full")
     variance_floor: float = _setting(0.01, "baseline", "as a share of each column's variance")
@@ -101,13 +110,15 @@ class Recipe:
         ("linear", "0.2", "0.6"), "family", "warped: filter banks beside mel, as linear or an alpha"
     )
     speaker_prior: float = _setting(100.0, "family", "adapted: pull to the identity, in frames")
+    warp_silence: bool | None = _setting(None, "family", "adapted: silence has a say in the warps")
     adaptation: bool = _setting(True, "family", "best: adapt to each speaker")
 
     language_weight: float | None = _setting(
         None, "decoding", "tuned on held-out speakers if unset"
     )
     insertion_penalty: float | None = _setting(None, "decoding", "for each word", least=None)
-    beam: float = _setting(200.0, "decoding", "width of the search, in nats", least=1)
+    beam: float = _setting(200.0, "decoding", "width of the search at weight 10, in nats", least=1)
+    max_active: int = _setting(10_000, "decoding", "most paths kept in a frame", least=1)
     nbest: int = _setting(50, "decoding", "hypotheses to rescore", least=1)
     rescore: bool = _setting(False, "decoding", "rescore the plain HMM's lists with any family")
 

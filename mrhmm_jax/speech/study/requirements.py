@@ -87,6 +87,10 @@ def _clash_with_settings(recipe: Recipe) -> str | None:
     regresses = any("regress" in STEPS[step].settings for step in steps)
     if regresses and recipe.regress == "deltas" and not FrontEnd(**recipe.front_end).deltas:
         return "only the deltas are to regress, but the front end makes none"
+    if recipe.splice and regresses and recipe.regress == "deltas":
+        return "only the deltas are to regress, but a splice leaves none; give --splice 0"
+    if recipe.splice and "warped" in steps and recipe.jacobian != "exact":
+        return "warped goes with a splice only under --jacobian exact"
     if "adapted" in steps and not recipe.speaker_prior:
         return "speaker_prior must be above 0"
     if "network" in steps and recipe.seed > _LARGEST_KEY:

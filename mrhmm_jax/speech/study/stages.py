@@ -1,7 +1,6 @@
 """Acoustic training on one set of recordings. Families share the stages they have in common."""
 
 import contextlib
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
@@ -14,13 +13,20 @@ from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.pytrees import replace
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
-from mrhmm_jax.speech.recognition.alignment import align, transcribed
+from mrhmm_jax.speech.recognition.alignment import align
 from mrhmm_jax.speech.recognition.decoding import with_aligned_rates
 from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.phrases import Cut, cuts_of, phrases
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs, Recording
 from mrhmm_jax.speech.recognition.training import quietly, reestimate
-from mrhmm_jax.speech.recognition.tying import Split, Tying
-from mrhmm_jax.speech.study.baseline import Progress, stopping_rule, taking_over, train_baseline
+from mrhmm_jax.speech.study.baseline import (
+    Baseline,
+    Progress,
+    following,
+    stopping_rule,
+    taking_over,
+    train_baseline,
+)
 from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of, trained_with
 from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
@@ -54,9 +60,8 @@ class Stages:
         progress: Progress,
         earlier: "Stages | None" = None,
     ) -> None:
-        self.recordings, self._stash, self._progress = recordings, stash, progress
-        self._recipe, self._earlier, self._reference = recipe, earlier, inputs_of(recipe, ())
-        self._transcripts = [recording.utterance.words for recording in recordings]
+        self.whole, self._stash, self._progress = recordings, stash, progress
+        self._recipe, self._earlier = recipe, earlier
         self.data = lru_cache(maxsize=3)(self._data)
         self._key: str = fingerprint(
             [
@@ -66,32 +71,35 @@ class Stages:
                 earlier and earlier._key,
             ]
         )
-        self.inventory: Inventory
-        self.baseline: HMM
-        if earlier is None:
-            self.baseline, self.inventory = self._baseline(lexicon)
-        else:
-            self.baseline, self.inventory = earlier.baseline, earlier.inventory
+        self._baseline: Baseline = earlier._baseline if earlier else self._first_baseline(lexicon)
+        self.inventory, self._reference = self._baseline.inventory, self.inputs(recipe, ())
+        self._cuts = self._further_cuts(earlier) if earlier else self._baseline.cuts
+        self.recordings = phrases(recordings, self.inventory, self._cuts)
 
-    def _baseline(self, lexicon: Lexicon) -> tuple[HMM, Inventory]:
+    def _first_baseline(self, lexicon: Lexicon) -> Baseline:
         recipe = self._recipe
         untied = Inventory.untied(lexicon, recipe.states or 1, recipe.silence_states or 0)
+        stored = self._stash.get(
+            self._key, lambda: train_baseline(recipe, untied, self.whole, self._progress).stored()
+        )
+        return Baseline.restored(untied, stored)
 
-        def make() -> tuple[HMM, list[list[Any]]]:
-            data = self._reference.read(self.recordings)
-            model, tied = train_baseline(recipe, untied, data, self._transcripts, self._progress)
-            return model, [list(split) for split in tied.tying.splits]
+    def _further_cuts(self, earlier: "Stages") -> list[list[Cut]]:
+        cuts = dict(zip(earlier.whole, earlier._baseline.cuts, strict=True))
+        if self._recipe.phrases and (new := [each for each in self.whole if each not in cuts]):
+            found = align(self._baseline.model, following(self._reference, self.inventory, new))
+            cuts |= zip(new, map(cuts_of, found), strict=True)
+        return [cuts.get(each, []) for each in self.whole]
 
-        model, splits = self._stash.get(self._key, make)
-        tying = Tying(untied.tying.roots, tuple(Split(*split) for split in splits))
-        return model, dataclasses.replace(untied, tying=tying)
+    def inputs(self, recipe: Recipe, steps: Steps) -> Inputs:
+        return inputs_of(recipe, steps)._replace(projection=self._baseline.projection)
 
     def _data(self, inputs: Inputs) -> Sequences:
         if ALIGNED_RATE in inputs.aux and ALIGNED_RATE not in self.recordings[0].tracks:
             plain = (self._earlier or self).trained(self._recipe, ("hmm",)).model
             alignments = align(plain, self.data(self._reference))
             self.recordings = with_aligned_rates(self.recordings, alignments)
-        return transcribed(inputs.read(self.recordings), self.inventory, self._transcripts)
+        return following(inputs, self.inventory, self.recordings)
 
     def key(self, recipe: Recipe, steps: Steps) -> list[Any]:
         settings = [trained_with(recipe, name) for name in steps]
@@ -103,8 +111,8 @@ class Stages:
     def trained(self, recipe: Recipe, steps: Steps) -> Trained:
         def train() -> Fit:
             start = self._start(recipe, steps)
-            self._progress(f"training {'+'.join(steps)} on {len(self.recordings)} utterances")
-            data, frozen = self.data(inputs_of(recipe, steps)), frozen_in(recipe, steps)
+            self._progress(f"training {'+'.join(steps)} on {len(self.whole)} utterances")
+            data, frozen = self.data(self.inputs(recipe, steps)), frozen_in(recipe, steps)
             return reestimate(start, data, frozen=frozen, **self._stopping)
 
         return self.kept(self.key(recipe, steps), train)
@@ -120,7 +128,7 @@ class Stages:
                 # A member that cannot start, or fails, says why when it is asked for alone.
                 with contextlib.suppress(InputError):
                     start = self._start(recipe, steps)
-                    groups[inputs_of(recipe, steps)].append((key, start))
+                    groups[self.inputs(recipe, steps)].append((key, start))
         for inputs, group in groups.items():
             if len(group) > 1:
                 keys, starts = zip(*group, strict=True)
@@ -138,12 +146,12 @@ class Stages:
         return {**rule, "gradient_steps": GRADIENT_STEPS}
 
     def _start(self, recipe: Recipe, steps: Steps) -> HMM:
-        inputs = inputs_of(recipe, steps)
+        inputs = self.inputs(recipe, steps)
         if self._earlier is not None:
             model = self._earlier.trained(recipe, steps).model
             with quietly():
                 return mr.adapt(model, self.data(inputs)) if SPEAKER in inputs.aux else model
-        model = self.trained(recipe, steps[:-1]).model if len(steps) > 1 else self.baseline
+        model = self.trained(recipe, steps[:-1]).model if len(steps) > 1 else self._baseline.model
         data, step = self.data(inputs), STEPS[steps[-1]]
         if steps[-1] == "appended":
             return taking_over(recipe, model, self.data(self._reference), data)

@@ -18,16 +18,17 @@ from mrhmm_jax.speech.recognition.alignment import too_long_to_train_on
 from mrhmm_jax.speech.recognition.competitors import discriminate
 from mrhmm_jax.speech.recognition.decoding import Listener
 from mrhmm_jax.speech.recognition.inventory import Inventory, whole_word_lexicon
-from mrhmm_jax.speech.recognition.language.arpa import read_arpa
+from mrhmm_jax.speech.recognition.language.arpa import read_arpa_once
 from mrhmm_jax.speech.recognition.language.estimation import estimate
+from mrhmm_jax.speech.recognition.language.leaks import has_read
 from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.language.words import as_symbol
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
-from mrhmm_jax.speech.recognition.tuning import LIST_LENGTH, tuned
+from mrhmm_jax.speech.recognition.tuning import tuned
 from mrhmm_jax.speech.study.baseline import Progress
 from mrhmm_jax.speech.study.defaults import for_size
-from mrhmm_jax.speech.study.families import STEPS, inputs_of, sees_the_answer, steps_of
+from mrhmm_jax.speech.study.families import STEPS, sees_the_answer, steps_of
 from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.requirements import check_settings, check_tracks
 from mrhmm_jax.speech.study.splits import hold_out
@@ -137,15 +138,25 @@ class Trainer:
     @cached_property
     def _arpa(self) -> NGramModel | None:
         is_file = self._language and self._language not in ESTIMATED
-        return read_arpa(Path(str(self._language))) if is_file else None
+        return read_arpa_once(Path(str(self._language))) if is_file else None
+
+    @cached_property
+    def _arpa_has_read_the_held_out_text(self) -> bool:
+        parts = self._held_out.recordings, self._fitting
+        texts = ([each.utterance.words for each in part] for part in parts)
+        return self._arpa is not None and has_read(self._arpa, *texts)
 
     def _make_language_model(self, stages: Stages) -> NGramModel | None:
-        if self._language not in ESTIMATED:
+        order = ESTIMATED.get(str(self._language))
+        if len(stages.whole) < len(self._recordings) and self._arpa_has_read_the_held_out_text:
+            # It would foresee their words, and be given far more weight than new speech bears.
+            self._progress("the language model has read the held-out text; tuning with another")
+            order = self._arpa.order if self._arpa else None
+        if not order:
             return self._arpa
         inventory = stages.inventory
-        transcripts = inventory.lexicon.respell(each.utterance.words for each in stages.recordings)
+        transcripts = inventory.lexicon.respell(each.utterance.words for each in stages.whole)
         sentences = [map(as_symbol, inventory.spoken(words)) for words in transcripts]
-        order = ESTIMATED[str(self._language)]
         return estimate(
             map(tuple, sentences), order, map(as_symbol, inventory.vocabulary), as_listed=True
         )
@@ -153,12 +164,15 @@ class Trainer:
     def _recogniser(self, recipe: Recipe, steps: Steps, *, final: bool) -> Recogniser:
         stages = self._stages_of(recipe)[final]
         rescores = recipe.rescore or any(STEPS[name].rescores for name in steps)
-        given = {name: getattr(recipe, name) for name in Decoding._fields[:4]}
-        decoding = Decoding(
-            **{name: value for name, value in given.items() if value is not None},
+        usual = Decoding(
+            beam=recipe.beam,
+            nbest=recipe.nbest,
             rescore=rescores,
             oracle=sees_the_answer(recipe.but(family="+".join(steps))),
+            max_active=recipe.max_active,
         )
+        given = recipe.filled(language_weight=usual.language_weight, insertion_penalty=0.0)
+        decoding = usual.weighted(given.language_weight or 0.0, given.insertion_penalty or 0.0)
         hides = recipe.hide and any(name.startswith("aux-") for name in steps)
         key = [stages.key(recipe, steps), decoding, hides, recipe.rescore, str(self._language)]
         if fingerprint(key) in self._recognisers:
@@ -169,7 +183,7 @@ class Trainer:
             left_out = listed("utterance", trained.skipped)
             message = f"training left out {left_out}: fewer frames than the words have states"
             warnings.warn(message, DataWarning, stacklevel=3)
-        inputs, first_pass = inputs_of(recipe, steps), None
+        inputs, first_pass = stages.inputs(recipe, steps), None
         if rescores or {ALIGNED_RATE, SPEAKER} & set(inputs.aux):
             plain = recipe.but(rescore=False)
             first_pass = self._recogniser(plain, _one_pass_steps(recipe, steps), final=final)
@@ -210,9 +224,9 @@ class Trainer:
         recogniser = self._recogniser(recipe, _likelihood_steps(steps), final=False)
         recordings = self._held_out.recordings
         self._progress(f"tuning the language weight on {len(recordings)} held-out utterances")
-        rankings = self._held_out.recognise(recogniser, LIST_LENGTH)
+        hear, lexicon = self._held_out.last_pass(recogniser).hear, recogniser.inventory.lexicon
         references = [recording.utterance.words for recording in recordings]
-        return tuple(tuned(recogniser.decoding, rankings, references, recogniser.inventory.lexicon))
+        return tuple(tuned(recogniser.decoding, hear, references, lexicon).decoding)
 
 
 def _likelihood_steps(steps: Steps) -> Steps:

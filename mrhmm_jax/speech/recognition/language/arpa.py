@@ -7,12 +7,14 @@ import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.files import replacing
+from mrhmm_jax.files import PathLike, replacing
 from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines
 from mrhmm_jax.speech.recognition.language.model import (
     MAX_LOG_WEIGHT,
@@ -42,6 +44,20 @@ def read_arpa(path: str | os.PathLike[str]) -> NGramModel:
         return _assemble(list(reader.symbols), sections)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def read_arpa_once(path: PathLike) -> NGramModel:
+    """As `read_arpa`, but the last model is remembered for as long as its file is unchanged."""
+    try:
+        status = Path(path).stat()
+    except (OSError, ValueError):
+        return read_arpa(path)  # It names the cause.
+    return _remembered(Path(path), (status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=1)
+def _remembered(path: Path, stamp: tuple[int, ...]) -> NGramModel:
+    return read_arpa(path)
 
 
 def write_arpa(path: str | os.PathLike[str], model: NGramModel) -> None:
