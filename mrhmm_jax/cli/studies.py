@@ -1,6 +1,7 @@
 """`mrhmm train`, `compare` and `sweep`."""
 
 import argparse
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -38,7 +39,8 @@ def _warn_of_unread(
     options: argparse.Namespace, console: Console, study: Study, recipes: Sequence[Recipe]
 ) -> None:
     read = {name for each in recipes for name in settings_read(for_corpus(each, study.corpus))}
-    read |= {"adaptation" for each in recipes if "best" in each.family}
+    if any("best" in each.family for each in recipes):
+        read |= {"adaptation", "recipe", "budget"}
     names = (each.name for each in SETTINGS if each.metadata["group"] == "family")
     for name in sorted(given(options, names).keys() - read):
         console.warn(f"--{name.replace('_', '-')} applies to none of the chosen families")
@@ -67,6 +69,8 @@ def train(options: argparse.Namespace, console: Console) -> int:
     for note in recogniser.about["notes"]:
         if not note.startswith("left out"):
             console.warn(note)
+    if choice := recogniser.about.get("best"):
+        console.result(f"best chose {choice['chose']}")
     model, settings = recogniser.model, recogniser.about["settings"]
     console.result(
         f"{options.out}: {settings['family']}, {len(recogniser.inventory.lexicon)} words, "
@@ -89,6 +93,10 @@ def compare(options: argparse.Namespace, console: Console) -> int:
     results["settings"] = {"split": split, "folds": len(folds), "takes": options.takes}
     _write(options.out, results, "errors.png")
     console.result(f"{corpus_name(results)}, split: {split}\n{error_table(results).text()}")
+    for row in results["rows"]:
+        for flags, count in Counter(fold.get("best") for fold in row["folds"]).items():
+            if flags:
+                console.result(f"{row['label']} chose {flags} in {count} of {len(folds)} folds")
     console.say(f"wrote {options.out / 'results.json'} and {options.out / 'errors.png'}")
     return _finish(study, console)
 

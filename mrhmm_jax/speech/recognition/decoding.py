@@ -81,7 +81,8 @@ class Listener:
 
         last = after(first)
         for _ in range(_ADAPTATION_ROUNDS - 1 if SPEAKER in recogniser.inputs.aux else 0):
-            last = after(last.hear(recogniser.decoding))
+            most = recogniser.first_pass.decoding.max_active
+            last = after(last.hear(recogniser.decoding._replace(max_active=most)))
         return last
 
 

@@ -1,14 +1,20 @@
-"""Spliced frames, projected by linear discriminant analysis."""
+"""Spliced frames, projected by linear discriminant analysis and turned to suit diagonal states."""
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
+from mrhmm_jax.compilation import compiled
 from mrhmm_jax.errors import InputError, check_count
+from mrhmm_jax.families.adaptation.updates import best_map
+from mrhmm_jax.pytrees import as_float
 
 _DIMENSIONS = 40
 _RIDGE = 1e-6  # Of the mean variance, for columns that never vary.
+_PRIOR_FRAMES = 20  # Of unit covariance, added to each label's.
+_ROUNDS, _SWEEPS = 20, 4
 
 Lengths = Int[np.ndarray, " sequences"]
 
@@ -51,10 +57,8 @@ def discriminant(
     from scipy.linalg import eigh
 
     check_count("the reach of a splice", reach)
-    points, labels = (
-        _spliced(frames, lengths, reach)[labels >= 0].astype(float),
-        labels[labels >= 0],
-    )
+    points = _spliced(frames, lengths, reach)[labels >= 0].astype(float)
+    labels = labels[labels >= 0]
     if len(points) <= points.shape[1] or not np.isfinite(points).all():
         raise InputError(f"splice needs more than {points.shape[1]} frames of speech, with no NaN")
     points -= points.mean(0)
@@ -64,3 +68,34 @@ def discriminant(
     within = total - between + _RIDGE * max(total.diagonal().mean(), 1e-12) * np.eye(len(total))
     directions = eigh(between, within)[1][:, ::-1][:, :_DIMENSIONS]
     return Projection(directions.reshape(2 * reach + 1, frames.shape[1], -1).astype(np.float32))
+
+
+def decorrelated(
+    projection: Projection,
+    points: Float[np.ndarray, "frames dim"],
+    labels: Int[np.ndarray, " frames"],
+) -> Projection:
+    """The projection that gave `points`, turned to fit a diagonal Gaussian to each label best.
+
+    This is the semi-tied covariance model on a fixed alignment, so it needs no pass of the engine.
+    """
+    identity, order = np.eye(points.shape[1]), np.argsort(labels, kind="stable")
+    order = order[labels[order] >= 0]
+    groups = np.split(points[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    counts = np.array([len(own) + _PRIOR_FRAMES for own in groups])
+    centred = (own - own.mean(0, dtype=float) for own in groups)
+    scatters = np.stack([own.T @ own + _PRIOR_FRAMES * identity for own in centred])
+    turn = identity
+    for _ in range(_ROUNDS):
+        precisions = counts[:, None] / (turn @ scatters * turn).sum(-1)
+        curvature = np.tensordot(precisions.T, scatters, 1) / counts.sum()
+        gradient = -(curvature * turn[:, None]).sum(-1)
+        turn = np.asarray(_turned(*map(as_float, (turn, gradient, curvature))), float)
+    return Projection((projection.matrix @ turn.T).astype(np.float32))
+
+
+@compiled
+def _turned(turn: Array, gradient: Array, curvature: Array) -> Float[Array, "dim dim"]:
+    free, basis = jnp.ones(turn.shape, bool), jnp.eye(len(turn), dtype=turn.dtype)
+    count, prior = jnp.ones((), turn.dtype), jnp.zeros((), turn.dtype)
+    return best_map(turn, gradient, curvature, count, free, basis, prior, _SWEEPS)

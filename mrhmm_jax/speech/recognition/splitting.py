@@ -89,10 +89,11 @@ def split_states(
 
 def _natural(sums: Powers) -> Powers:
     """The Gaussian fitted to each row, as the weights that turn powers into its log density."""
-    first, second = np.split(sums[:, 1:] / np.maximum(sums[:, :1], 1e-9), 2, axis=1)
+    means, dim = sums[:, 1:] / np.maximum(sums[:, :1], 1e-9), sums.shape[1] // 2
+    first, second = means[:, :dim], means[:, dim:]
     precision = 1 / np.maximum(second - first**2, _VARIANCE_FLOOR)
     constant = 0.5 * (np.log(precision) - first**2 * precision).sum(1, keepdims=True)
-    return np.hstack([constant, first * precision, -0.5 * precision])
+    return np.concatenate([constant, first * precision, -0.5 * precision], 1)
 
 
 def _fitted(sums: Powers) -> Float[np.ndarray, " rows"]:

@@ -39,19 +39,15 @@ def tuned(
 ) -> Tuned:
     """`hear` decodes. The grid moves with each choice, for as long as the errors fall."""
 
-    def errors_of(reference: Words, words: Words) -> int:
-        return count_errors(reference, words, lexicon=lexicon).errors
-
     def attempt(settings: Decoding) -> tuple[Tuned, Decoding]:
         grid, distances = _around(settings)
         rankings = hear(settings, [(weight, penalty) for weight, penalty in grid.tolist()])
-        errors = np.array(list(map(errors_of, references, map(best_words, rankings))))
+        errors = _errors(references, rankings, lexicon)
         expected = _PULL * max(errors.sum(), 1) * distances
         for ranking, reference in zip(rankings, references, strict=True):
             if ranking:
-                expected += _shares(ranking, grid) @ [
-                    errors_of(reference, e.words) for e in ranking
-                ]
+                own = [count_errors(reference, e.words, lexicon=lexicon).errors for e in ranking]
+                expected += _shares(ranking, grid) @ own
         return Tuned(settings, errors), settings.weighted(*grid[expected.argmin()].tolist())
 
     best, proposal = attempt(decoding)
@@ -61,6 +57,22 @@ def tuned(
             break
         best = tried
     return best
+
+
+def untuned(
+    decoding: Decoding,
+    hear: Callable[[Decoding, Rivals], Sequence[Ranking]],
+    references: Sequence[Words],
+    lexicon: Lexicon | None = None,
+) -> Tuned:
+    return Tuned(decoding, _errors(references, hear(decoding, ()), lexicon))
+
+
+def _errors(
+    references: Sequence[Words], rankings: Sequence[Ranking], lexicon: Lexicon | None
+) -> Int[np.ndarray, " utterance"]:
+    pairs = zip(references, map(best_words, rankings), strict=True)
+    return np.array([count_errors(*pair, lexicon=lexicon).errors for pair in pairs])
 
 
 def _around(

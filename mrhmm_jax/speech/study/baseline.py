@@ -14,7 +14,7 @@ from mrhmm_jax.speech.recognition.alignment import align, transcribed
 from mrhmm_jax.speech.recognition.habits import Habits
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.phrases import Cut, cuts_of, phrases
-from mrhmm_jax.speech.recognition.projection import Projection, discriminant
+from mrhmm_jax.speech.recognition.projection import Projection, decorrelated, discriminant
 from mrhmm_jax.speech.recognition.recordings import Inputs, Recording
 from mrhmm_jax.speech.recognition.training import (
     aligned_labels,
@@ -102,6 +102,7 @@ def train_baseline(
         statics = data.all_outputs[:, : FrontEnd(**recipe.front_end).cepstra]
         speech = np.where(labels < inventory.silence_states, -1, labels)
         projection = discriminant(statics, data.lengths, speech, recipe.splice)
+        projection = decorrelated(projection, projection(statics, data.lengths), speech)
         inputs = inputs._replace(projection=projection)
         data = inputs.read(recordings)
         inventory, labels = tie_states(untied, alignments, data, states, bool(recipe.positions))

@@ -13,6 +13,7 @@ from mrhmm_jax.speech.recognition.decoding import Listener, best_words
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.recognition.recordings import Recording, measure
 from mrhmm_jax.speech.study.baseline import Progress
+from mrhmm_jax.speech.study.best import choose, contenders
 from mrhmm_jax.speech.study.defaults import for_corpus
 from mrhmm_jax.speech.study.families import sees_the_answer, tracks_of
 from mrhmm_jax.speech.study.recipe import Recipe
@@ -83,9 +84,22 @@ class Study:
             raise InputError(f"no recording could be read: {next(iter(failures.values()))}")
         return {each.utterance.id: each for each in recordings}
 
-    def trainer(self, recordings: Sequence[Recording], progress: Progress) -> Trainer:
+    def trainer(
+        self, recordings: Sequence[Recording], progress: Progress, turn: int = 0
+    ) -> Trainer:
         shared: dict[str, Any] = {"language": self.language, "stash": self.stash}
-        return Trainer(self.corpus, recordings, progress=progress, **shared)
+        return Trainer(self.corpus, recordings, progress=progress, turn=turn, **shared)
+
+    def _trained(self, recipe: Recipe, trainer: Trainer, progress: Progress) -> Recogniser:
+        """From a recipe as the user gave it, which may leave a choice to `best`."""
+
+        def trainer_of(turn: int) -> Trainer:
+            return self.trainer(trainer.recordings, progress, turn) if turn else trainer
+
+        recipe, record = choose(recipe, self.corpus, trainer.recordings, trainer_of, progress)
+        recogniser = trainer.train(recipe)
+        about = recogniser.about | {"best": record}
+        return dataclasses.replace(recogniser, about=about) if record else recogniser
 
     def check_words(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> None:
         if self.corpus.lexicon is not None and any(each.units == "phones" for each in recipes):
@@ -96,13 +110,14 @@ class Study:
 
     def train(self, recipe: Recipe) -> Recogniser:
         """A recogniser from the corpus's training utterances."""
-        recipe, folds = for_corpus(recipe, self.corpus), [Fold(self.corpus.train, ())]
+        recipes, folds = contenders(recipe, self.corpus), [Fold(self.corpus.train, ())]
         if not self.corpus.train:
             raise InputError(f"{self.corpus.name}: has no training utterances")
-        check_settings(recipe)
-        self.check_words([recipe], folds)
-        recordings = list(self.recordings([recipe], folds).values())
-        return self.trainer(recordings, self.progress).train(recipe)
+        check_settings(recipes[0])
+        self.check_words(recipes, folds)
+        trainer = self.trainer(list(self.recordings(recipes, folds).values()), self.progress)
+        trainer.check(recipes[0])
+        return self._trained(recipe, trainer, self.progress)
 
     def compare(
         self,
@@ -113,7 +128,7 @@ class Study:
         tolerant: bool = False,
     ) -> Results:
         """`together` trains by vectorised EM. `tolerant` flags a system that fails, and goes on."""
-        families = {each.label: each.recipe.family for each in systems}
+        asked = {each.label: each.recipe for each in systems}
         systems = [each._replace(recipe=for_corpus(each.recipe, self.corpus)) for each in systems]
         for system in () if tolerant else systems:
             check_settings(system.recipe)
@@ -126,16 +141,17 @@ class Study:
             group = [
                 each for each, own in zip(systems, front_ends, strict=True) if own == front_end
             ]
-            recordings = self.recordings([each.recipe for each in group], folds)
+            needed = [own for each in group for own in contenders(asked[each.label], self.corpus)]
+            recordings = self.recordings(needed, folds)
             for number, fold in enumerate(folds, 1):
                 heading = f"fold {number} of {len(folds)}: " * (len(folds) > 1)
-                found = self._run_fold(group, fold, recordings, heading, together, tolerant)
+                found = self._run_fold(group, asked, fold, recordings, heading, together, tolerant)
                 for system, outcome in zip(group, found, strict=True):
                     outcomes[system.label].append(outcome)
         tested = [each for fold in folds for each in fold.test if each.id not in self.failures]
         rows = [
             {
-                "family": families[each.label],
+                "family": asked[each.label].family,
                 "label": each.label,
                 "against": each.against or systems[0].label,
                 "sees_the_answer": sees_the_answer(each.recipe),
@@ -152,6 +168,7 @@ class Study:
     def _run_fold(
         self,
         systems: Sequence[System],
+        asked: Mapping[str, Recipe],
         fold: Fold,
         recordings: Mapping[str, Recording],
         heading: str,
@@ -162,10 +179,11 @@ class Study:
             self.progress(heading + message)
 
         def key(system: System) -> list[Any]:
-            return [ids, dataclasses.asdict(system.recipe), self.language, bool(system.probe)]
+            recipe = dataclasses.asdict(asked[system.label])
+            return [ids, recipe, system.recipe.front_end, self.language, bool(system.probe)]
 
         def test(system: System) -> tuple[Any, ...]:
-            recogniser = trainer.train(system.recipe)
+            recogniser = self._trained(asked[system.label], trainer, progress)
             progress(f"recognising {len(listener.recordings)} utterances with {system.label}")
             # A probe's longer lists begin with the best hypotheses, so it goes first.
             measured = system.probe and system.probe(recogniser, listener, train)
@@ -179,6 +197,8 @@ class Study:
                 "insertion_penalty": recogniser.decoding.insertion_penalty,
                 "measured": measured,
             }
+            if "best" in recogniser.about:
+                details["best"] = recogniser.about["best"]["chose"]
             return words, details
 
         train, tested = ([recordings[e.id] for e in part if e.id in recordings] for part in fold)

@@ -13,6 +13,15 @@ _HIGHEST_RATE = 16000
 _RATES_SAMPLED = 64
 _FRAMES_PER_TIED_STATE = 650
 _FRAMES_PER_GAUSSIAN = 150
+_FOR_SENTENCES = {
+    "cross_word": True,
+    "positions": True,
+    "splice": 3,
+    "habits": True,
+    "phrases": True,
+    "warp_silence": False,
+    "max_active": 2500,
+}
 
 
 def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
@@ -44,8 +53,13 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
 
 
 def _best(recipe: Recipe, others: list[str], isolated: bool) -> Recipe:
-    parts = ["mr" if isolated else "semi-tied", *["adapted"] * recipe.adaptation]
-    return recipe.but(family="+".join([*parts, *others]))
+    if recipe.units == "phones" and not isolated:
+        recipe = recipe.filled(**_FOR_SENTENCES)
+    is_decorrelated = recipe.splice or recipe.covariance == "full"
+    guess = ["mr" if isolated else "hmm" if is_decorrelated else "semi-tied"]
+    guess += ["adapted"] * recipe.adaptation
+    parts = dict.fromkeys([*(recipe.recipe.split("+") if recipe.recipe else guess), *others])
+    return recipe.but(family="+".join(part for part in parts if part != "hmm") or "hmm")
 
 
 def _lowest_rate(utterances: Sequence[Utterance]) -> int:

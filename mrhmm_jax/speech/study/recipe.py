@@ -28,7 +28,7 @@ FAMILIES = {
     "semi-tied": "one learned linear warp of the cepstra",
     "adapted": "an affine warp for each speaker, found at test time from a first pass",
     "mmi": "discriminative training",
-    "best": "the parts that did best on held-out speakers",
+    "best": "the parts and the size that do best on held-out training speakers",
 }
 
 
@@ -112,19 +112,23 @@ class Recipe:
     speaker_prior: float = _setting(100.0, "family", "adapted: pull to the identity, in frames")
     warp_silence: bool | None = _setting(None, "family", "adapted: silence has a say in the warps")
     adaptation: bool = _setting(True, "family", "best: adapt to each speaker")
+    recipe: str | None = _setting(None, "family", "best: these parts, joined by +; choose nothing")
+    budget: float = _setting(4.0, "family", "best: minutes on two cores to spend on choosing")
 
     language_weight: float | None = _setting(
         None, "decoding", "tuned on held-out speakers if unset"
     )
     insertion_penalty: float | None = _setting(None, "decoding", "for each word", least=None)
     beam: float = _setting(200.0, "decoding", "width of the search at weight 10, in nats", least=1)
-    max_active: int = _setting(10_000, "decoding", "most paths kept in a frame", least=1)
+    max_active: int | None = _setting(None, "decoding", "most paths in a frame (10000)", least=1)
     nbest: int = _setting(50, "decoding", "hypotheses to rescore", least=1)
     rescore: bool = _setting(False, "decoding", "rescore the plain HMM's lists with any family")
 
     def __post_init__(self) -> None:
         for part in self.family.split("+"):
             check_choice("each part of the family", part, FAMILIES)
+        for part in () if self.recipe is None else self.recipe.split("+"):
+            check_choice("each part of the recipe", part, [n for n in FAMILIES if n != "best"])
         for each in SETTINGS:
             name, value, least = each.name, getattr(self, each.name), each.metadata["least"]
             if value is None:

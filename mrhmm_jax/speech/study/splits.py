@@ -12,7 +12,7 @@ SPLITS = "official", "speakers", "within"
 
 _FOLDS = 5
 _MOST_SPEAKERS_LEFT_OUT_SINGLY = 10
-_ONE_HELD_OUT_IN = 6
+ONE_HELD_OUT_IN = 6
 _FEWEST_UTTERANCES_TO_HOLD_OUT = 12
 
 
@@ -103,13 +103,18 @@ def _first_takes(utterances: Sequence[Utterance], takes: int | None) -> tuple[Ut
     return tuple(kept)
 
 
-def hold_out(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:
-    """Those to fit, and about a sixth to tune on: whole speakers, if there are three or more."""
+def hold_out(
+    recordings: Sequence[Recording], turn: int = 0
+) -> tuple[list[Recording], list[Recording]]:
+    """Those to fit, and about a sixth to tune on: whole speakers, if there are three or more.
+
+    Over six turns, each is held out once.
+    """
     if len(recordings) < _FEWEST_UTTERANCES_TO_HOLD_OUT:
         return list(recordings), []
     units = [each.utterance.speaker for each in recordings]
     if len(set(units)) < 3:
         units = [each.utterance.id for each in recordings]
-    held = set(sorted(set(units))[2::_ONE_HELD_OUT_IN])
+    held = set(sorted(set(units))[(2 + turn) % ONE_HELD_OUT_IN :: ONE_HELD_OUT_IN])
     pairs = list(zip(recordings, units, strict=True))
     return [each for each, unit in pairs if unit not in held], [e for e, u in pairs if u in held]
