@@ -35,8 +35,8 @@ class Change(NamedTuple):
 
 
 _HISTORIES = {"sphmm", "phmm"}
-_FOR_WORDS = Change(1.5, "sphmm"), Change(1.5, "phmm"), Change(1, size=2), Change(1.5, "mmi")
-_FOR_PHONES = Change(1, size=2), Change(1, "mr"), Change(2, "mmi"), Change(3, "sphmm")
+_FOR_WORDS = Change(1.5, "sphmm"), Change(1.5, "phmm"), Change(1, size=2), Change(3, "mmi")
+_FOR_PHONES = Change(1, size=2), Change(1, "mr"), Change(3, "mmi"), Change(3, "sphmm")
 
 
 class Choice(NamedTuple):
