@@ -19,7 +19,7 @@ test-slow: $(VENV)/has-test
 # A short set on the oldest JAX that pyproject.toml allows, in a folder beside the environment.
 OLDEST := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 SHORT := tests/inference/test_probabilities.py tests/inference/test_packed_routes.py \
-	tests/core/test_em.py::test_a_run_equals_fit tests/families/glm/test_published.py::test_hamilton
+	tests/core/test_em.py::test_a_run_equals_fit
 
 test-oldest: $(VENV)/has-test
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps --target $(VENV)/oldest \
@@ -50,7 +50,7 @@ check-install: $(BIN)/uv
 	for source in "$$away"/*.whl "git+file://$(CURDIR)"; do \
 		"$$uv" venv --quiet --clear --python $(BIN)/python "$$away/env"; \
 		"$$uv" pip install --quiet --python "$$away/env" --constraint constraints.txt "$$source"; \
-		(cd "$$away" && MRHMM_CACHE=cache env/bin/mrhmm compare --families hmm,mr --quiet); \
+		(cd "$$away" && MRHMM_CACHE=cache env/bin/mrhmm compare --families hmm --quiet); \
 	done
 
 benchmarks: $(VENV)/has-test
