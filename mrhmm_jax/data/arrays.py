@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from mrhmm_jax.data.data_frames import aligned, headings_of, opened, read_columns
 from mrhmm_jax.data.headings import Headings
 from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.data.units import column_range
 from mrhmm_jax.errors import InputError
 
 _LARGEST = 1e36
@@ -134,7 +135,7 @@ def _snapped(table: Float[np.ndarray, "frames dim"]) -> Float[np.ndarray, "frame
     """The table, in which a column that is constant but for rounding is exactly so."""
     reach = 1e-5 if table.dtype == np.float32 else 1e-9
     with np.errstate(invalid="ignore"):
-        low, high = np.fmin.reduce(table, 0), np.fmax.reduce(table, 0)
+        low, high = column_range(table)
         narrow = np.flatnonzero((high > low) & (high - low < reach * np.abs(high)))
     for column in narrow:
         present = ~np.isnan(table[:, column])

@@ -12,7 +12,6 @@ from jaxtyping import Int
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.families.fixed_transitions import FixedTransitions
 from mrhmm_jax.gaussian.initialise import GaussianOptions, fit_gaussians, standard_outputs
@@ -72,7 +71,7 @@ def model_from_labels(
     transitions = FixedTransitions.of_exits(
         np.stack([1 - leave, leave]), Banded(), _TRANSITION_PRIOR
     )
-    units = Units.of(*data.output_moments), Units.of(*data.aux_moments)
+    units = data.output_units, data.aux_units
     free = as_float(np.zeros(states))
     return HMM(free, transitions, emission, free, *units)
 

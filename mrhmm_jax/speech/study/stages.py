@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import mrhmm_jax as mr
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.pytrees import replace
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
@@ -156,7 +155,7 @@ class Stages:
         if steps[-1] == "appended":
             return taking_over(recipe, model, self.data(self._reference), data)
         # Earlier steps' tracks come first, so their columns keep their places and their units.
-        model = replace(model, aux_units=Units.of(*data.aux_moments))
+        model = replace(model, aux_units=data.aux_units)
         columns = inputs.columns(step.tracks(recipe), self.recordings[0])
         with quietly():
             return step.begin(Start(model, data, columns, recipe, self.inventory))
