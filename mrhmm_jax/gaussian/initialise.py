@@ -10,7 +10,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.data.units import Units
 from mrhmm_jax.errors import InputError, check_choice, check_count, check_number, listed
 from mrhmm_jax.gaussian.covariances import Covariance, Diagonal, Full
-from mrhmm_jax.gaussian.kmeans import Generators, cell_sums, cluster
+from mrhmm_jax.gaussian.kmeans import Generators, cell_sums, cluster, members_of
 from mrhmm_jax.gaussian.mixture import SCATTER, VARIANCE_FLOOR, GaussianMixture, Priors
 from mrhmm_jax.gaussian.wrappers import gaussians
 from mrhmm_jax.pytrees import as_float
@@ -78,8 +78,8 @@ def estimate_gaussians(
     mixtures = options.get("mixtures", 1)
     cells = labels * mixtures
     for random, own, given in zip(randoms, cells, labels, strict=True):
-        for state in np.unique(given) if mixtures > 1 else ():
-            own[given == state] += cluster([random], points[given == state], mixtures)[0]
+        for members in members_of(given, states) if mixtures > 1 else ():
+            own[members] += cluster([random], points[members], mixtures)[0]
 
     def totals(values: np.ndarray) -> np.ndarray:
         return cell_sums(values, cells, states * mixtures).reshape(len(cells), states, mixtures, -1)

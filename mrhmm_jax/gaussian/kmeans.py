@@ -11,6 +11,7 @@ from mrhmm_jax.core.checks import check_key
 
 _SAMPLE_PER_CLUSTER = 256
 _ROUNDS = 4
+_CACHED_VALUES = 1 << 17
 
 Generators = Sequence[np.random.Generator]
 
@@ -54,6 +55,12 @@ def nearest(
     return ((centres**2).sum(-1)[..., None, :] - points @ (2 * centres.mT)).argmin(-1)
 
 
+def members_of(labels: Int[np.ndarray, " points"], count: int) -> list[Int[np.ndarray, " _own"]]:
+    """The places that hold each label from 0 up to `count`."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, labels[order].searchsorted(np.arange(count + 1)))[1:-1]
+
+
 def cell_sums(
     values: Float[np.ndarray, "#seeds points dim"],
     cells: Int[np.ndarray, "seeds points"],
@@ -61,11 +68,13 @@ def cell_sums(
 ) -> Float[np.ndarray, "seeds count dim"]:
     """The sum of the values in each of `count` cells."""
     places = (cells + count * np.arange(len(cells))[:, None]).ravel()
-    columns = (
-        np.broadcast_to(column, cells.shape).ravel() for column in np.moveaxis(values, -1, 0)
-    )
-    sums = [np.bincount(places, column, count * len(cells)) for column in columns]
-    return np.stack(sums, -1).reshape(len(cells), count, -1)
+    rows = np.broadcast_to(values, (*cells.shape, values.shape[-1])).reshape(len(places), -1)
+    if rows.size <= _CACHED_VALUES:
+        spots = (places[:, None] * rows.shape[1] + np.arange(rows.shape[1])).ravel()
+        sums = np.bincount(spots, rows.ravel(), count * len(cells) * rows.shape[1])
+    else:
+        sums = np.stack([np.bincount(places, column, count * len(cells)) for column in rows.T], -1)
+    return sums.reshape(len(cells), count, -1)
 
 
 def cluster(

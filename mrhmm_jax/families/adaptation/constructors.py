@@ -173,17 +173,8 @@ def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
     """
     data = check_data(model, data)
     check_count("iterations", iterations)
-    warps = outermost(AffineWarp, model.emission)
-    if not warps or warps[0].speakers is None:
-        raise InputError("this model has no warps to adapt; use add_affine(..., column=...) first")
-    column = warps[0].speakers.column
-    if not len(fresh := _speaker_numbers(data, column)):
-        raise InputError(f"aux column {column} numbers no speaker: it is all NaN or -1")
-    first_turn = jax.device_put(np.int32(0))
-    model = map_outermost(
-        AffineWarp, lambda warp: replace(_with_fresh(warp, fresh), turn=first_turn), model
-    )
-    solved = all(isinstance(warp, SolvedAffineWarp) for warp in warps)
+    model = with_fresh_warps(model, data)
+    solved = all(isinstance(warp, SolvedAffineWarp) for warp in outermost(AffineWarp, model))
     adapting = _adapt_in_closed_form if solved else _adapt_by_gradient
     model, skipped = adapting(model, data, iterations)
     if len(skipped) == len(data):
@@ -192,6 +183,20 @@ def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
         message = f"left out {listed('sequence', skipped)}: impossible under the model"
         warnings.warn(message, DataWarning, stacklevel=2)
     return model
+
+
+def with_fresh_warps(model: HMM, data: Sequences) -> HMM:
+    """The model with the identity for each speaker numbered in the data."""
+    warps = outermost(AffineWarp, model.emission)
+    if not warps or warps[0].speakers is None:
+        raise InputError("this model has no warps to adapt; use add_affine(..., column=...) first")
+    column = warps[0].speakers.column
+    if not len(fresh := _speaker_numbers(data, column)):
+        raise InputError(f"aux column {column} numbers no speaker: it is all NaN or -1")
+    first_turn = jax.device_put(np.int32(0))
+    return map_outermost(
+        AffineWarp, lambda warp: replace(_with_fresh(warp, fresh), turn=first_turn), model
+    )
 
 
 @compiled

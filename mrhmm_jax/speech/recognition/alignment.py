@@ -125,8 +125,11 @@ def transcribed(data: Sequences, inventory: Inventory, transcripts: Iterable[Wor
 
 def align(model: HMM, data: Sequences) -> list[Alignment | None]:
     """The best path of each `transcribed` sequence; None where it has too few frames."""
-    assert data.graphs is not None
+    return as_alignments(data, best_node_paths(model, data))
+
+
+def as_alignments(data: Sequences, paths: Iterable[np.ndarray]) -> list[Alignment | None]:
     return [
         Alignment(graph, nodes) if isinstance(graph, Transcript) and nodes[0] >= 0 else None
-        for graph, nodes in zip(data.graphs, best_node_paths(model, data), strict=True)
+        for graph, nodes in zip(data.graphs or (), paths, strict=True)
     ]

@@ -113,11 +113,16 @@ def _adapted(
 ) -> HMM:
     from mrhmm_jax.families.adaptation.constructors import adapt
     from mrhmm_jax.speech.recognition.training import quietly
+    from mrhmm_jax.speech.recognition.viterbi.paths import suits
+    from mrhmm_jax.speech.recognition.viterbi.training import adapt_on_paths
 
     if not any(guesses):
         return recogniser.model
+    model, data = recogniser.model, in_short_sequences(recogniser, recordings, guesses)
+    if recogniser.decoding.viterbi and suits(model):
+        return adapt_on_paths(model, data)
     with quietly():
-        return adapt(recogniser.model, in_short_sequences(recogniser, recordings, guesses))
+        return adapt(model, data)
 
 
 def with_aligned_rates(

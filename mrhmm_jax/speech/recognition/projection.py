@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.errors import InputError, check_count
 from mrhmm_jax.families.adaptation.updates import best_map
+from mrhmm_jax.gaussian.kmeans import members_of
 from mrhmm_jax.pytrees import as_float
 
 _DIMENSIONS = 40
@@ -79,9 +80,8 @@ def decorrelated(
 
     This is the semi-tied covariance model on a fixed alignment, so it needs no pass of the engine.
     """
-    identity, order = np.eye(points.shape[1]), np.argsort(labels, kind="stable")
-    order = order[labels[order] >= 0]
-    groups = np.split(points[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    identity = np.eye(points.shape[1])
+    groups = [points[own] for own in members_of(labels, labels.max() + 1) if len(own)]
     counts = np.array([len(own) + _PRIOR_FRAMES for own in groups])
     centred = (own - own.mean(0, dtype=float) for own in groups)
     scatters = np.stack([own.T @ own + _PRIOR_FRAMES * identity for own in centred])

@@ -31,6 +31,7 @@ class Decoding(NamedTuple):
     """With `rescore`, the model chooses among the first pass's `nbest` hypotheses.
 
     With `oracle`, the aligned rate comes from the true transcript: the model sees the answer.
+    With `viterbi`, a speaker's warp comes from best paths, if the model allows it.
     """
 
     language_weight: float = _USUAL_WEIGHT
@@ -40,6 +41,7 @@ class Decoding(NamedTuple):
     rescore: bool = False
     oracle: bool = False
     max_active: int = MAX_ACTIVE
+    viterbi: bool = False
 
     def weighted(self, language_weight: float, insertion_penalty: float) -> "Decoding":
         """The beam holds language scores too, so above the usual weight it grows in proportion."""

@@ -4,12 +4,13 @@ Each step makes the one split, contextual or temporal, that gains the most likel
 diagonal Gaussians. The frames that belong to the state are held fixed while it is split.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from mrhmm_jax.gaussian.kmeans import members_of
 from mrhmm_jax.speech.recognition.alignment import run_edges
 from mrhmm_jax.speech.recognition.tying import Context, Split, Tying
 
@@ -18,6 +19,8 @@ _VARIANCE_FLOOR = 0.01
 _REFINEMENTS = 4
 # Two states in series need two frames, so a state that is often held for one is not lengthened.
 _MOST_BRIEF_VISITS = 0.1
+_NEIGHBOURS = 0, 2  # Places in a context.
+_LOYALTY = 30.0  # Nats that a phone must gain to leave its class.
 
 Powers = Float[np.ndarray, "rows 1+2*dim"]  # [1, x, x^2], or sums of them.
 
@@ -46,14 +49,21 @@ def split_states(
     points: Float[np.ndarray, "frames dim"],
     assignment: Assignment,
     states: int,
+    classes: bool = False,
 ) -> tuple[Tying, Int[np.ndarray, " frames"]]:
-    """Split until there are `states`, or no split gains. Also gives each frame's new state."""
+    """Split until there are `states`, or no split gains. Also gives each frame's new state.
+
+    With `classes`, a split by a neighbour starts from a class of like phones. A phone that is rare
+    or unseen in that state then goes with its class.
+    """
     labels = assignment.states.copy()
     min_frames = int(np.clip(len(labels) / states / 3, *_FEWEST_FRAMES))
     blank = ("",) * max(len(context or ()) for context in assignment.contexts)
     named = np.array([context or blank for context in assignment.contexts])
     phones, coded = np.unique(named, return_inverse=True)
     factors = coded.reshape(named.shape)[assignment.context]
+    members = dict(enumerate(members_of(labels, tying.states)))
+    questions = _classes(tying, phones, points, members) if classes else None
 
     def best_split(frames: Int[np.ndarray, " own"]) -> _Candidate:
         if len(frames) < 2 * min_frames:
@@ -65,15 +75,23 @@ def split_states(
         by_visit = np.add.reduceat(powers, edges[:-1])
         for factor, values in enumerate(factors[frames].T):
             present, value_of_visit = np.unique(values[edges[:-1]], return_inverse=True)
-            gain, side = _partition(np.eye(len(present))[value_of_visit].T @ by_visit, min_frames)
-            names = tuple(phones[present[side]].tolist())
-            candidates.append(_Candidate(gain, factor, names, np.isin(values, present[side])))
+            if len(present) < 2:
+                continue
+            sums, side = (
+                np.eye(len(present))[value_of_visit].T @ by_visit,
+                np.zeros(len(phones), bool),
+            )
+            if questions is None or factor not in _NEIGHBOURS:
+                gain, side[present] = _partition(sums, min_frames)
+            else:
+                side = questions[_gains(sums, questions[:, present], min_frames).argmax()].copy()
+                gain, side[present] = _refined(sums, side[present], min_frames, _LOYALTY)
+            candidates.append(_Candidate(gain, factor, tuple(phones[side].tolist()), side[values]))
         return max(candidates, key=lambda candidate: candidate.gain)
 
     splittable = {state for path in tying.roots.values() for state in path}
     splittable |= set(range(tying.states - len(tying.splits), tying.states))
-    members = {state: np.flatnonzero(labels == state) for state in sorted(splittable)}
-    best = {state: best_split(frames) for state, frames in members.items()}
+    best = {state: best_split(members[state]) for state in sorted(splittable)}
     splits = list(tying.splits)
     for new in range(tying.states, states):
         state = max(best, key=lambda state: best[state].gain)
@@ -100,32 +118,66 @@ def _fitted(sums: Powers) -> Float[np.ndarray, " rows"]:
     return np.asarray((_natural(sums) * sums).sum(1))
 
 
+def _classes(
+    tying: Tying,
+    phones: np.ndarray,
+    points: Float[np.ndarray, "frames dim"],
+    members: Mapping[int, Int[np.ndarray, " _own"]],
+) -> Bool[np.ndarray, "classes phones"]:
+    """Every group that Ward's clustering makes of the phones, by start, middle, end or all."""
+    from scipy.cluster.hierarchy import linkage
+
+    def mean(state: int) -> Float[np.ndarray, " dim"]:
+        return np.asarray(points[members[state]].sum(0) / max(len(members[state]), 1))
+
+    # State 0 is silence if there is any, and stands for a pause.
+    paths = [tying.roots.get(phone, (0,)) for phone in phones]
+    means = np.array([[mean(path[n]) for n in (0, len(path) // 2, -1)] for path in paths])
+    found = []
+    for features in (*means.swapaxes(0, 1), means.reshape(len(phones), -1)):
+        groups = list(np.eye(len(phones), dtype=bool))
+        for first, second, *_ in linkage(features, "ward").astype(int):
+            groups.append(groups[first] | groups[second])
+        found += groups
+    return np.unique(found, axis=0)
+
+
+def _gains(
+    sums: Powers, sides: Bool[np.ndarray, "options values"], min_frames: int
+) -> Float[np.ndarray, " options"]:
+    total, one = sums.sum(0, keepdims=True), sides @ sums
+    enough, gains = np.minimum(one[:, 0], total[0, 0] - one[:, 0]) >= min_frames, np.zeros(len(one))
+    fitted = _fitted(np.concatenate([total, one[enough], total - one[enough]]))
+    gains[enough] = fitted[1:].reshape(2, -1).sum(0) - fitted[0]
+    return gains
+
+
 def _partition(sums: Powers, min_frames: int) -> tuple[float, Bool[np.ndarray, " values"]]:
     """The gain of the best division in two, and its rarer side.
 
-    It starts from the best cut along the means' main axis, and then moves each value to the side
-    whose Gaussian suits it better (Chou 1991).
+    It starts from the best cut along the means' main axis.
     """
-    total = sums.sum(0, keepdims=True)
-
-    def gains(sides: Bool[np.ndarray, "options values"]) -> Float[np.ndarray, " options"]:
-        one = sides @ sums
-        enough = np.minimum(one[:, 0], total[0, 0] - one[:, 0]) >= min_frames
-        return np.where(enough, _fitted(one) + _fitted(total - one) - _fitted(total), 0.0)
-
-    dim = sums.shape[1] // 2
+    total, dim = sums.sum(0, keepdims=True), sums.shape[1] // 2
     offsets = sums[:, 1 : 1 + dim] / sums[:, :1] - total[:, 1 : 1 + dim] / total[0, 0]
     offsets *= np.sqrt(-_natural(total)[:, 1 + dim :])
     along = offsets @ np.linalg.svd(offsets * np.sqrt(sums[:, :1]), full_matrices=False)[2][0]
     options = np.vstack([along[None] <= along[:, None], np.eye(len(sums), dtype=bool)])
-    side = options[gains(options).argmax()]
+    gain, side = _refined(sums, options[_gains(sums, options, min_frames).argmax()], min_frames)
+    return gain, side if side @ sums[:, 0] <= total[0, 0] / 2 else ~side
+
+
+def _refined(
+    sums: Powers, side: Bool[np.ndarray, " values"], min_frames: int, loyalty: float = 0.0
+) -> tuple[float, Bool[np.ndarray, " values"]]:
+    """Move each value to the side whose Gaussian suits it better (Chou 1991)."""
+    gain, leaning = _gains(sums, side[None], min_frames)[0], np.where(side, loyalty, -loyalty)
     for _ in range(_REFINEMENTS):
-        one = side[None] @ sums
-        moved = sums @ (_natural(one) - _natural(total - one))[0] > 0
-        options = np.stack([side, moved])
-        side = options[gains(options).argmax()]
-    rarer = side if side @ sums[:, 0] <= total[0, 0] / 2 else ~side
-    return float(gains(side[None])[0]), rarer
+        first, second = _natural(np.stack([side, ~side]) @ sums)
+        moved = sums @ (first - second) + leaning > 0
+        if (moved == side).all() or (better := _gains(sums, moved[None], min_frames)[0]) <= gain:
+            break
+        gain, side = better, moved
+    return float(gain), side
 
 
 def _temporal(powers: Powers, edges: Int[np.ndarray, " visits+1"], min_frames: int) -> _Candidate:

@@ -93,28 +93,27 @@ def reestimate(model: HMM, data: Sequences, iterations: int, **options: Any) -> 
 def tie_states(
     inventory: Inventory,
     alignments: Sequence[Alignment | None],
+    labels: Labels,
     data: Sequences,
     states: int,
+    *,
     positions: bool = False,
+    classes: bool = False,
 ) -> tuple[Inventory, Labels]:
-    """Split the states of an alignment by ML-SSS. Also gives each frame's new state.
+    """Split the states that the frames are labelled with by ML-SSS. Also gives the new labels.
 
     With `positions`, a split may ask for the phone's place in its word.
     """
     numbers: dict[Context | None, int] = {None: 0}
-    nodes, contexts = [], []
-    for member, (alignment, length) in enumerate(zip(alignments, data.lengths, strict=True)):
-        if alignment is None:
-            nodes.append(np.full(length, -1))
-            contexts.append(np.zeros(length, int))
-            continue
-        said, frames = alignment.contexts(inventory.cross_word)
-        own = [numbers.setdefault(each and each[: 3 + positions], len(numbers)) for each in said]
-        nodes.append(alignment.nodes * len(data) + member)
-        contexts.append(np.repeat(own, frames))
+    contexts, lengths = [], []
+    for alignment, length in zip(alignments, data.lengths, strict=True):
+        said, frames = alignment.contexts(inventory.cross_word) if alignment else ([None], [length])
+        contexts += [numbers.setdefault(e and e[: 3 + positions], len(numbers)) for e in said]
+        lengths += list(frames)
     if len(numbers) == 1:
         raise InputError("no utterance has enough frames for its transcript")
-    labels = aligned_labels(alignments, data)
-    assignment = Assignment(labels, np.concatenate(nodes), np.concatenate(contexts), list(numbers))
-    tying, labels = split_states(inventory.tying, standard_outputs(data), assignment, states)
+    visits = np.repeat(np.arange(len(contexts)), lengths)
+    assignment = Assignment(labels, visits, np.array(contexts)[visits], list(numbers))
+    points = standard_outputs(data)
+    tying, labels = split_states(inventory.tying, points, assignment, states, classes)
     return dataclasses.replace(inventory, tying=tying), labels

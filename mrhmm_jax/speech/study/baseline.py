@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.families.plain import split_mixtures
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.recognition.alignment import align, transcribed
+from mrhmm_jax.speech.recognition.alignment import Alignment, align, transcribed
 from mrhmm_jax.speech.recognition.habits import Habits
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.phrases import Cut, cuts_of, phrases
 from mrhmm_jax.speech.recognition.projection import Projection, decorrelated, discriminant
 from mrhmm_jax.speech.recognition.recordings import Inputs, Recording
 from mrhmm_jax.speech.recognition.training import (
+    Labels,
     aligned_labels,
     even_labels,
     model_from_labels,
@@ -31,7 +33,7 @@ Progress = Callable[[str], object]
 _MOST_ITERATIONS = 50
 
 
-def _options(recipe: Recipe) -> dict[str, Any]:
+def gaussian_options(recipe: Recipe) -> dict[str, Any]:
     names = "mixtures", "covariance", "variance_floor", "shrinkage"
     return {name: getattr(recipe, name) for name in names}
 
@@ -42,12 +44,13 @@ def stopping_rule(recipe: Recipe) -> dict[str, Any]:
 
 
 class Baseline(NamedTuple):
-    """`cuts` say where each of the recordings was cut into phrases."""
+    """`cuts` part each recording into phrases. Viterbi training keeps each frame's `labels`."""
 
     model: HMM
     inventory: Inventory
     cuts: list[list[Cut]]
     projection: Projection | None = None
+    labels: Labels | None = None
 
     def stored(self) -> tuple[Any, ...]:
         inventory, matrix = self.inventory, self.projection and self.projection.matrix
@@ -59,17 +62,19 @@ class Baseline(NamedTuple):
             inventory.cross_word,
             inventory.habits.stored(),
             matrix,
+            self.labels,
         )
 
     @classmethod
     def restored(cls, untied: Inventory, stored: Sequence[Any]) -> "Baseline":
-        model, cuts, splits, cross_word, habits, matrix = stored
+        model, cuts, splits, cross_word, habits, matrix, labels = stored
         tying = Tying(untied.tying.roots, tuple(Split(*split) for split in splits))
         inventory = dataclasses.replace(
             untied, tying=tying, cross_word=cross_word, habits=Habits.restored(habits)
         )
+        projection = None if matrix is None else Projection(np.asarray(matrix))
         return cls(
-            model, inventory, cuts, None if matrix is None else Projection(np.asarray(matrix))
+            model, inventory, cuts, projection, None if labels is None else np.array(labels, int)
         )
 
 
@@ -81,7 +86,7 @@ def following(inputs: Inputs, inventory: Inventory, recordings: Sequence[Recordi
 def train_baseline(
     recipe: Recipe, inventory: Inventory, recordings: Sequence[Recording], progress: Progress
 ) -> Baseline:
-    random, options = np.random.default_rng(recipe.seed), _options(recipe)
+    random, options = np.random.default_rng(recipe.seed), gaussian_options(recipe)
     progress(f"flat start, {inventory.states} states")
     inputs = Inputs((str(recipe.outputs),))
     data = following(inputs, inventory, recordings)
@@ -96,16 +101,12 @@ def train_baseline(
 
     alignments = align(model, data)
     cuts = list(map(cuts_of, alignments)) if recipe.phrases else cuts
-    untied = dataclasses.replace(inventory, cross_word=bool(recipe.cross_word))
-    inventory, labels = tie_states(untied, alignments, data, states, bool(recipe.positions))
+    tie = partial(tied, recipe, inventory, alignments, aligned_labels(alignments, data))
+    inventory, labels = tie(data, states)
     if recipe.splice:
-        statics = data.all_outputs[:, : FrontEnd(**recipe.front_end).cepstra]
-        speech = np.where(labels < inventory.silence_states, -1, labels)
-        projection = discriminant(statics, data.lengths, speech, recipe.splice)
-        projection = decorrelated(projection, projection(statics, data.lengths), speech)
-        inputs = inputs._replace(projection=projection)
+        inputs = inputs._replace(projection=projection_of(recipe, data, labels))
         data = inputs.read(recordings)
-        inventory, labels = tie_states(untied, alignments, data, states, bool(recipe.positions))
+        inventory, labels = tie(data, states)
     progress(f"{inventory.states} states of {recipe.mixtures} Gaussians")
     # Clusters of a state's frames make a better start than splitting does, while they are few.
     sizes = [min(size, options["mixtures"]) for size in (8, 16, 32, 64, options["mixtures"])]
@@ -115,13 +116,37 @@ def train_baseline(
     for size in dict.fromkeys(sizes):
         model = reestimate(split_mixtures(model, size), data, **stopping_rule(recipe)).model
     if recipe.habits:
-        uses = (use for each in align(model, data) if each for use in each.uses())
-        inventory = dataclasses.replace(inventory, habits=Habits.learn(uses))
+        inventory = with_habits(inventory, align(model, data))
     return Baseline(model, inventory, cuts, inputs.projection)
+
+
+def tied(
+    recipe: Recipe,
+    untied: Inventory,
+    alignments: Sequence[Alignment | None],
+    labels: Labels,
+    data: Sequences,
+    states: int,
+) -> tuple[Inventory, Labels]:
+    untied = dataclasses.replace(untied, cross_word=bool(recipe.cross_word))
+    options = {"positions": bool(recipe.positions), "classes": bool(recipe.phone_classes)}
+    return tie_states(untied, alignments, labels, data, states, **options)
+
+
+def projection_of(recipe: Recipe, data: Sequences, labels: Labels) -> Projection:
+    statics = data.all_outputs[:, : FrontEnd(**recipe.front_end).cepstra]
+    speech = np.where(labels < (recipe.silence_states or 0), -1, labels)
+    projection = discriminant(statics, data.lengths, speech, recipe.splice or 0)
+    return decorrelated(projection, projection(statics, data.lengths), speech)
+
+
+def with_habits(inventory: Inventory, alignments: Sequence[Alignment | None]) -> Inventory:
+    uses = (use for each in alignments if each for use in each.uses())
+    return dataclasses.replace(inventory, habits=Habits.learn(uses))
 
 
 def taking_over(recipe: Recipe, model: HMM, old: Sequences, new: Sequences) -> HMM:
     """A model of other outputs for the same frames, with this model's states and alignment."""
     labels = aligned_labels(align(model, old), old)
     random = np.random.default_rng(recipe.seed)
-    return model_from_labels(random, new, labels, model.states, **_options(recipe))
+    return model_from_labels(random, new, labels, model.states, **gaussian_options(recipe))

@@ -13,9 +13,12 @@ _HIGHEST_RATE = 16000
 _RATES_SAMPLED = 64
 _FRAMES_PER_TIED_STATE = 650
 _FRAMES_PER_GAUSSIAN = 150
+# Splits by classes of phones carry over to unseen contexts, so there can be more of them.
+_FRAMES_PER_CLASSED_STATE, _MOST_CLASSED_STATES, _CLASSED_MIXTURES = 330, 4000, 6
 _FOR_SENTENCES = {
     "cross_word": True,
     "positions": True,
+    "phone_classes": True,
     "splice": 3,
     "habits": True,
     "phrases": True,
@@ -42,6 +45,8 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
         outputs="log-cepstra@mel" if recipe.jacobian == "pseudo-inverse" else "cepstra",
         cross_word=False,
         positions=False,
+        phone_classes=False,
+        realign=0,
         splice=0,
         habits=False,
         phrases=False,
@@ -54,7 +59,7 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
 
 def _best(recipe: Recipe, others: list[str], isolated: bool) -> Recipe:
     if recipe.units == "phones" and not isolated:
-        recipe = recipe.filled(**_FOR_SENTENCES)
+        recipe = recipe.filled(**_FOR_SENTENCES, realign=2 * (recipe.covariance == "diag"))
     is_decorrelated = recipe.splice or recipe.covariance == "full"
     guess = ["mr" if isolated else "hmm" if is_decorrelated else "semi-tied"]
     guess += ["adapted"] * recipe.adaptation
@@ -76,6 +81,10 @@ def for_size(recipe: Recipe, frames: int, untied_states: int) -> Recipe:
     """Whole words get one Gaussian a state; phones as many as the data fill."""
     if recipe.units == "words":
         return recipe.filled(tied_states=0, mixtures=1)
+    if recipe.phone_classes and recipe.covariance == "diag":
+        tied = min(frames // _FRAMES_PER_CLASSED_STATE // 50 * 50, _MOST_CLASSED_STATES)
+        if tied > untied_states:
+            recipe = recipe.filled(tied_states=tied, mixtures=_CLASSED_MIXTURES)
     tied = frames // _FRAMES_PER_TIED_STATE // 50 * 50
     recipe = recipe.filled(tied_states=min(tied, 2000) if tied > untied_states else 0)
     gaussians = frames / max(recipe.tied_states or 0, untied_states) / _FRAMES_PER_GAUSSIAN

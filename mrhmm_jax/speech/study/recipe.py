@@ -65,6 +65,12 @@ class Recipe:
     positions: bool | None = _setting(
         None, "baseline", "ML-SSS may ask a phone's place in its word"
     )
+    phone_classes: bool | None = _setting(
+        None, "baseline", "ML-SSS starts each split from a class of like phones"
+    )
+    realign: int | None = _setting(
+        None, "baseline", "rounds of Viterbi training and tying; 0 for Baum-Welch", most=10
+    )
     splice: int | None = _setting(
         None, "baseline", "frames on each side to project by LDA; 0 for deltas", most=_MOST_SPLICE
     )
@@ -113,7 +119,9 @@ class Recipe:
     warp_silence: bool | None = _setting(None, "family", "adapted: silence has a say in the warps")
     adaptation: bool = _setting(True, "family", "best: adapt to each speaker")
     recipe: str | None = _setting(None, "family", "best: these parts, joined by +; choose nothing")
-    budget: float = _setting(4.0, "family", "best: minutes on two cores to spend on choosing")
+    budget: float | None = _setting(
+        None, "family", "best: minutes on two cores to spend on choosing"
+    )
 
     language_weight: float | None = _setting(
         None, "decoding", "tuned on held-out speakers if unset"

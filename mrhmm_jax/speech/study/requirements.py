@@ -91,6 +91,8 @@ def _clash_with_settings(recipe: Recipe) -> str | None:
         return "only the deltas are to regress, but a splice leaves none; give --splice 0"
     if recipe.splice and "warped" in steps and recipe.jacobian != "exact":
         return "warped goes with a splice only under --jacobian exact"
+    if recipe.realign and recipe.covariance == "full":
+        return "realign needs --covariance diag"
     if "adapted" in steps and not recipe.speaker_prior:
         return "speaker_prior must be above 0"
     if "network" in steps and recipe.seed > _LARGEST_KEY:

@@ -3,8 +3,10 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 import mrhmm_jax as mr
 from mrhmm_jax.core.hmm import HMM
@@ -15,9 +17,9 @@ from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.alignment import align
 from mrhmm_jax.speech.recognition.decoding import with_aligned_rates
 from mrhmm_jax.speech.recognition.inventory import Inventory
-from mrhmm_jax.speech.recognition.phrases import Cut, cuts_of, phrases
+from mrhmm_jax.speech.recognition.phrases import cuts_of, phrases
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs, Recording
-from mrhmm_jax.speech.recognition.training import quietly, reestimate
+from mrhmm_jax.speech.recognition.training import aligned_labels, quietly, reestimate
 from mrhmm_jax.speech.study.baseline import (
     Baseline,
     Progress,
@@ -34,6 +36,7 @@ from mrhmm_jax.training.history import Fit
 Steps = tuple[str, ...]
 
 _BASELINE_SETTINGS = [each.name for each in SETTINGS if each.metadata["group"] == "baseline"]
+_ON_LABELS = frozenset({"hmm", "mr", "adapted"})  # Others need the engine.
 _CONTINUED_ITERATIONS = 2
 GRADIENT_STEPS = 2  # In each iteration. Each costs a pass over the data.
 
@@ -62,33 +65,46 @@ class Stages:
         self.whole, self._stash, self._progress = recordings, stash, progress
         self._recipe, self._earlier = recipe, earlier
         self.data = lru_cache(maxsize=3)(self._data)
+        speech = [(each.utterance.id, each.utterance.speaker) for each in recordings]
+        self._data_key = fingerprint([speech, list(lexicon.pronunciations.items())])
         self._key: str = fingerprint(
-            [
-                baseline_key(recipe),
-                [(each.utterance.id, each.utterance.speaker) for each in recordings],
-                list(lexicon.pronunciations.items()),
-                earlier and earlier._key,
-            ]
+            [baseline_key(recipe), self._data_key, earlier and earlier._key]
         )
-        self._baseline: Baseline = earlier._baseline if earlier else self._first_baseline(lexicon)
+        self._baseline: Baseline = (
+            self._extended(earlier) if earlier else self._first_baseline(lexicon)
+        )
         self.inventory, self._reference = self._baseline.inventory, self.inputs(recipe, ())
-        self._cuts = self._further_cuts(earlier) if earlier else self._baseline.cuts
-        self.recordings = phrases(recordings, self.inventory, self._cuts)
+        self.recordings = phrases(recordings, self.inventory, self._baseline.cuts)
 
     def _first_baseline(self, lexicon: Lexicon) -> Baseline:
-        recipe = self._recipe
+        recipe, train = self._recipe, train_baseline
+        if recipe.realign:
+            from mrhmm_jax.speech.study.realigning import realigned_baseline  # Slow to import.
+
+            recipe, train = recipe.but(mixtures=1), realigned_baseline
         untied = Inventory.untied(lexicon, recipe.states or 1, recipe.silence_states or 0)
         stored = self._stash.get(
-            self._key, lambda: train_baseline(recipe, untied, self.whole, self._progress).stored()
+            [baseline_key(recipe), self._data_key],
+            lambda: train(recipe, untied, self.whole, self._progress).stored(),
         )
         return Baseline.restored(untied, stored)
 
-    def _further_cuts(self, earlier: "Stages") -> list[list[Cut]]:
-        cuts = dict(zip(earlier.whole, earlier._baseline.cuts, strict=True))
-        if self._recipe.phrases and (new := [each for each in self.whole if each not in cuts]):
-            found = align(self._baseline.model, following(self._reference, self.inventory, new))
-            cuts |= zip(new, map(cuts_of, found), strict=True)
-        return [cuts.get(each, []) for each in self.whole]
+    def _extended(self, earlier: "Stages") -> Baseline:
+        """The earlier baseline, with the cuts and the labels of the further recordings."""
+        recipe, old = self._recipe, earlier._baseline
+        cuts, labels = dict(zip(earlier.whole, old.cuts, strict=True)), old.labels
+        if (recipe.phrases or recipe.realign) and (new := [e for e in self.whole if e not in cuts]):
+            data = following(earlier._reference, old.inventory, new)
+            if labels is None:
+                found = align(old.model, data)
+            else:
+                found = _viterbi().align_in_beam(earlier.trained(recipe, ("hmm",)).model, data)
+                joined, order = np.append(labels, aligned_labels(found, data)), [*cuts, *new]
+                parts = np.split(joined, np.cumsum([len(each) for each in order])[:-1])
+                by_recording = dict(zip(order, parts, strict=True))
+                labels = np.concatenate([by_recording[each] for each in self.whole])
+            cuts |= zip(new, map(cuts_of, found), strict=True) if recipe.phrases else ()
+        return old._replace(cuts=[cuts.get(each, []) for each in self.whole], labels=labels)
 
     def inputs(self, recipe: Recipe, steps: Steps) -> Inputs:
         return inputs_of(recipe, steps)._replace(projection=self._baseline.projection)
@@ -99,6 +115,9 @@ class Stages:
             alignments = align(plain, self.data(self._reference))
             self.recordings = with_aligned_rates(self.recordings, alignments)
         return following(inputs, self.inventory, self.recordings)
+
+    def _is_labelled(self, steps: Steps) -> bool:
+        return self._baseline.labels is not None and _ON_LABELS.issuperset(steps)
 
     def key(self, recipe: Recipe, steps: Steps) -> list[Any]:
         settings = [trained_with(recipe, name) for name in steps]
@@ -112,6 +131,9 @@ class Stages:
             start = self._start(recipe, steps)
             self._progress(f"training {'+'.join(steps)} on {len(self.whole)} utterances")
             data, frozen = self.data(self.inputs(recipe, steps)), frozen_in(recipe, steps)
+            if self._is_labelled(steps):
+                labels, iterations = self._baseline.labels, self._stopping["iterations"]
+                return _viterbi().fit_to_labels(start, data, labels, iterations)
             return reestimate(start, data, frozen=frozen, **self._stopping)
 
         return self.kept(self.key(recipe, steps), train)
@@ -123,7 +145,9 @@ class Stages:
         groups: dict[Inputs, list[tuple[list[Any], HMM]]] = defaultdict(list)
         for recipe, steps in {fingerprint(self.key(*each)): each for each in members}.values():
             key = self.key(recipe, steps)
-            if key not in self._stash and frozen_in(recipe, steps) is None:
+            if key not in self._stash and not (
+                frozen_in(recipe, steps) or self._is_labelled(steps)
+            ):
                 # A member that cannot start, or fails, says why when it is asked for alone.
                 with contextlib.suppress(InputError):
                     start = self._start(recipe, steps)
@@ -144,13 +168,25 @@ class Stages:
         rule = continued if self._earlier else stopping_rule(self._recipe)
         return {**rule, "gradient_steps": GRADIENT_STEPS}
 
+    @cached_property
+    def _plain(self) -> HMM:
+        if (labels := self._baseline.labels) is None:
+            return self._baseline.model
+        from mrhmm_jax.speech.study.realigning import gaussians_of
+
+        data, mixtures = self.data(self._reference), self._recipe.mixtures or 1
+        return gaussians_of(self._recipe, data, labels, self.inventory, mixtures)
+
     def _start(self, recipe: Recipe, steps: Steps) -> HMM:
         inputs = self.inputs(recipe, steps)
         if self._earlier is not None:
             model = self._earlier.trained(recipe, steps).model
+            if SPEAKER not in inputs.aux:
+                return model
             with quietly():
-                return mr.adapt(model, self.data(inputs)) if SPEAKER in inputs.aux else model
-        model = self.trained(recipe, steps[:-1]).model if len(steps) > 1 else self._baseline.model
+                adapt = _viterbi().adapt_on_paths if self._is_labelled(steps) else mr.adapt
+                return adapt(model, self.data(inputs))
+        model = self.trained(recipe, steps[:-1]).model if len(steps) > 1 else self._plain
         data, step = self.data(inputs), STEPS[steps[-1]]
         if steps[-1] == "appended":
             return taking_over(recipe, model, self.data(self._reference), data)
@@ -159,6 +195,12 @@ class Stages:
         columns = inputs.columns(step.tracks(recipe), self.recordings[0])
         with quietly():
             return step.begin(Start(model, data, columns, recipe, self.inventory))
+
+
+def _viterbi() -> Any:
+    from mrhmm_jax.speech.recognition.viterbi import training  # Slow to import.
+
+    return training
 
 
 def _summary(result: Fit) -> tuple[Any, ...]:

@@ -185,6 +185,7 @@ class Trainer:
             rescore=rescores,
             oracle=sees_the_answer(recipe.but(family="+".join(steps))),
             max_active=recipe.max_active or MAX_ACTIVE,
+            viterbi=bool(recipe.realign),
         )
         given = recipe.filled(language_weight=usual.language_weight, insertion_penalty=0.0)
         decoding = usual.weighted(given.language_weight or 0.0, given.insertion_penalty or 0.0)

@@ -1,0 +1,1 @@
+"""Training and adapting on best paths, where a frame costs one state and not a transcript."""
