@@ -23,7 +23,7 @@ SPEECH = {
     "recognition.language.estimation": ["estimate", "uniform"],
     "recognition.search.decoder": ["Search", "rerank"],
     "recognition.scoring": ["by_speaker", "count_errors", "write_trn"],
-    "recognition.significance": ["error_interval", "paired_test"],
+    "recognition.significance": ["change_interval", "error_interval", "holm", "paired_test"],
     "study.comparison": ["Study", "System"],
     "study.recipe": ["Recipe"],
     "study.splits": ["make_folds"],

@@ -8,7 +8,8 @@ from mrhmm_jax.speech.corpus.layouts import LAYOUTS
 from mrhmm_jax.speech.study.recipe import FAMILIES
 
 _CORPUS = (
-    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, or the path of a manifest or folder "
+    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, commands, japanese, "
+    "or the path of a manifest or folder "
     "in any of the layouts of --layout"
 )
 _FAMILIES = "families (join them with + to compose):\n" + "\n".join(

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -149,3 +151,13 @@ def test_orders_that_cannot_work_are_refused(plain):
     ]:
         with pytest.raises(mr.InputError, match=words):
             call()
+
+
+def test_a_nearly_singular_jacobian_is_warned_of_and_a_true_one_is_not(plain):
+    data, _ = planted()
+    options = {"jacobian": "pseudo-inverse", "matrices": MATRICES}
+    with warnings.catch_warnings(action="error"):
+        mr.add_representations(plain, data, [[0, 1]], **options)
+    options["matrices"] = [MATRICES[0], MATRICES[1] * [1, np.exp(3), 1]]
+    with pytest.warns(mr.DataWarning, match="nearly singular Jacobian.* 3.0 below"):
+        mr.add_representations(plain, data, [[0, 1]], **options)

@@ -105,7 +105,8 @@ def add_history(
         raise InputError(f"no sequence is longer than the lag of {lag} frames")
 
     plain = map_gaussians(model, lambda one: _with_shrinkage(_as(covariance, one), shrinkage))
-    result = replace(model, emission=_smoothed(plain.emission, lag, output_weight, ridge))
+    alone = np.minimum(data.lengths, lag).sum() / data.lengths.sum()
+    result = replace(model, emission=_smoothed(plain.emission, lag, output_weight, ridge, alone))
     check_data(result, data)
     if arcs is None:
         return result
@@ -134,29 +135,35 @@ def _with_shrinkage(mixture: GaussianMixture, given: float | None) -> GaussianMi
     return replace(mixture, priors=replace(mixture.priors, shrinkage=shrinkage))
 
 
-def _smoothed(plain: Emission, lag: int, weight: float, ridge: float | None) -> Emission:
+def _smoothed(
+    plain: Emission, lag: int, weight: float, ridge: float | None, alone: float
+) -> Emission:
+    """`alone` is the share of frames with no earlier one, which the plain part scores in full."""
     if isinstance(plain, Wrapper):
-        return plain.around(_smoothed(plain.emission, lag, weight, ridge))
+        return plain.around(_smoothed(plain.emission, lag, weight, ridge, alone))
 
     def lagged(mixture: GaussianMixture) -> GaussianMixture:
         priors, dim = mixture.priors, mixture.means.shape[-1]
         zeros = np.zeros((*mixture.means.shape, dim))
-        # A frame counts `weight` times here, so a prior that is counted in frames must too.
-        priors = replace(
-            priors,
-            ridge=as_float(weight * _strength(ridge, priors.ridge, mixture)),
-            shrinkage=as_float(weight * float(priors.shrinkage)),
-        )
         return replace(
             mixture,
             coefficients=as_float(np.concatenate([mixture.coefficients, zeros], -1)),
             active=as_float(np.concatenate([mixture.active, np.ones(dim)])),
-            priors=priors,
+            priors=replace(priors, ridge=as_float(_strength(ridge, priors.ridge, mixture))),
             lag=lag,
             centring=None,
         )
 
-    return SmoothedEmission(plain.map_gaussians(lagged), plain, as_float(weight), lag)
+    conditional = plain.map_gaussians(lambda each: _weighed(lagged(each), weight))
+    plain = plain.map_gaussians(lambda each: _weighed(each, max(1 - weight, alone)))
+    return SmoothedEmission(conditional, plain, as_float(weight), lag)
+
+
+def _weighed(mixture: GaussianMixture, weight: float) -> GaussianMixture:
+    """Where a frame counts `weight` times, a prior that is counted in frames must too."""
+    priors = mixture.priors
+    ridge, shrinkage = (as_float(weight * float(n)) for n in (priors.ridge, priors.shrinkage))
+    return replace(mixture, priors=replace(priors, ridge=ridge, shrinkage=shrinkage))
 
 
 def _printed_arcs(model: HMM, weight: float, lag: int, shrinkage: float | None) -> PrintedArcs:

@@ -1,5 +1,6 @@
 """States that score frames in spaces of their own (Mokbel 1997)."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
@@ -9,7 +10,7 @@ from jaxtyping import Int, PRNGKeyArray
 from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.errors import InputError, check_choice, check_count, check_number
+from mrhmm_jax.errors import DataWarning, InputError, check_choice, check_count, check_number
 from mrhmm_jax.families.adaptation.affine import AffineWarp
 from mrhmm_jax.families.adaptation.constructors import (
     AFFINE_WITH_VIEWS,
@@ -39,6 +40,8 @@ from mrhmm_jax.pytrees import as_float, outermost, replace
 from mrhmm_jax.validation import check_data
 
 JacobianName = Literal["pseudo-inverse", "regression", "covariance"]
+
+_SUSPECT_BONUS = 0.1  # Nats a frame, for each output.
 
 
 def warped_hmm(
@@ -121,24 +124,37 @@ def add_representations(
     reference = model.output_units.to_standard(data.all_outputs)
     units = model.aux_units
     points = [(data.all_aux[:, view] - units.centre[view]) / units.spread[view] for view in views]
+    masks = [in_blocks == block for block in np.unique(in_blocks)]
+
+    def by_cell(rule: Any, view: np.ndarray, labels: np.ndarray, count: int) -> Any:
+        return sum(
+            jacobians.by_cell(rule, reference[:, m], view[:, m], labels, count) for m in masks
+        )
+
+    whole = np.zeros(len(reference), int)
     if jacobian == "pseudo-inverse":
+        labels = whole
         codebook, estimates = np.zeros((1, dim)), _from_matrices(model, views, matrices)
     else:
         codebook = jacobians.lbg_codebook(reference, cells)
         labels = nearest(reference, codebook)
         rule = jacobians.by_regression if jacobian == "regression" else jacobians.by_covariance
-        masks = [in_blocks == block for block in np.unique(in_blocks)]
-        estimates = [
-            sum(jacobians.by_cell(rule, reference[:, m], view[:, m], labels, cells) for m in masks)
-            for view in points
-        ]
+        estimates = [by_cell(rule, view, labels, cells) for view in points]
     spaces: list[Space] = []
-    for view, estimate in zip(views, estimates, strict=True):
+    for view, own, estimate in zip(views, points, estimates, strict=True):
         if np.isnan(estimate).any():
             raise InputError(
                 f"representation {len(spaces) + 1} has no Jacobian: there are too few frames, or "
                 "its columns or the outputs are constant or collinear"
             )
+        bonus = by_cell(jacobians.by_covariance, own, whole, 1)[0] - estimate[labels].mean()
+        if bonus > _SUSPECT_BONUS * dim:
+            message = (
+                f"representation {len(spaces) + 1} has a nearly singular Jacobian: its log "
+                f"determinant is {bonus:.1f} below what the spread of the frames implies, so "
+                "states will choose it whether or not it fits them better"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
         spaces.append(Representation(as_float(codebook), as_float(estimate), tuple(view)))
     return choosing(model, data, spaces, points)
 

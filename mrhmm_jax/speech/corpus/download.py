@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import shutil
+import tarfile
 import tempfile
 import time
 import zipfile
@@ -28,7 +29,11 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Archive:
-    """A zip of one top folder; `digest` covers the data files, those that match `patterns`."""
+    """The data files are those that match `patterns`.
+
+    A zip has one top folder and is made afresh on request, so `digest` covers its data files.
+    A `.tar.gz` has none and is published as it is, so `digest` is its own SHA-256.
+    """
 
     name: str
     url: str
@@ -38,6 +43,9 @@ class Archive:
 
     def holds(self, relative: str) -> bool:
         return any(fnmatchcase(relative, pattern) for pattern in self.patterns)
+
+    def keeps(self, relative: str) -> bool:
+        return self.holds(relative) or relative == "LICENSE"
 
 
 def local_folder(name: str) -> Path | None:
@@ -57,11 +65,9 @@ def fetch(archive: Archive) -> Path:
             raise InputError("MRHMM_OFFLINE is set")
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
-            packed, unpacked = Path(scratch, "archive.zip"), Path(scratch, "corpus")
+            packed, unpacked = Path(scratch, "archive"), Path(scratch, "corpus")
             _download_with_retries(archive, packed)
-            _unpack(archive, packed, unpacked)
-            if folder_digest(unpacked, archive) != archive.digest:
-                raise InputError("its files differ from the published ones")
+            (_untar if archive.url.endswith(".tar.gz") else _unzip)(archive, packed, unpacked)
             unpacked.rename(target)
     except (InputError, OSError) as error:
         # Another process may have finished the same download first.
@@ -78,9 +84,13 @@ def folder_digest(folder: Path, archive: Archive) -> str:
     digest = hashlib.sha256()
     names = (file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file())
     for name in sorted(filter(archive.holds, names)):
-        with (folder / name).open("rb") as stream:
-            digest.update(f"{hashlib.file_digest(stream, 'sha256').hexdigest()}  {name}\n".encode())
+        digest.update(f"{_file_digest(folder / name)}  {name}\n".encode())
     return digest.hexdigest()
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 class _LimitedFile(io.FileIO):
@@ -115,7 +125,24 @@ def _download(archive: Archive, destination: Path) -> None:
         pooch.HTTPDownloader(chunk_size=2**16, timeout=30)(archive.url, output, None)
 
 
-def _unpack(archive: Archive, packed: Path, folder: Path) -> None:
+def _untar(archive: Archive, packed: Path, folder: Path) -> None:
+    """It is checked before it is opened, so it holds only what its publisher put there."""
+    if _file_digest(packed) != archive.digest:
+        raise InputError("its bytes differ from the published ones")
+    with tarfile.open(packed) as contents:
+        for member in contents:
+            relative = PurePosixPath(member.name).as_posix()
+            if member.isfile() and archive.keeps(relative):
+                _copy(contents.extractfile(member), folder / relative)
+
+
+def _copy(source: Any, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with source, target.open("wb") as copy:
+        shutil.copyfileobj(source, copy)
+
+
+def _unzip(archive: Archive, packed: Path, folder: Path) -> None:
     try:
         with zipfile.ZipFile(packed) as contents:
             members = contents.infolist()
@@ -128,14 +155,14 @@ def _unpack(archive: Archive, packed: Path, folder: Path) -> None:
                 )
             for member in members:
                 relative = _inside(member)
-                if not member.is_dir() and (archive.holds(relative) or relative == "LICENSE"):
-                    (folder / relative).parent.mkdir(parents=True, exist_ok=True)
-                    with contents.open(member) as source, (folder / relative).open("wb") as copy:
-                        shutil.copyfileobj(source, copy)
+                if not member.is_dir() and archive.keeps(relative):
+                    _copy(contents.open(member), folder / relative)
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
         raise InputError(f"the archive is damaged or cut short ({error})") from error
+    if folder_digest(folder, archive) != archive.digest:
+        raise InputError("its files differ from the published ones")
 
 
 def _inside(member: zipfile.ZipInfo) -> str:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from mrhmm_jax.errors import DataWarning, InputError, check_choice
+from mrhmm_jax.speech.corpus import published
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
 from mrhmm_jax.speech.corpus.layouts import LAYOUTS
 from mrhmm_jax.speech.corpus.layouts.beside import read_beside
@@ -23,16 +24,17 @@ from mrhmm_jax.speech.corpus.layouts.timit import read_timit
 from mrhmm_jax.speech.corpus.layouts.tree import Tree, one_part_is_no_split
 from mrhmm_jax.speech.corpus.layouts.word_folders import is_audio, read_word_folders
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
-from mrhmm_jax.speech.corpus.published import load_an4, load_festvox_ru, load_fsdd
 from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
 from mrhmm_jax.speech.corpus.text import first_few, unreadable
 
 NAMED_CORPORA: dict[str, Callable[[], Corpus]] = {
     "synthetic": synthetic_corpus,
     "synthetic-connected": partial(synthetic_corpus, connected=True),
-    "fsdd": load_fsdd,
-    "an4": load_an4,
-    "festvox-ru": load_festvox_ru,
+    "fsdd": published.load_fsdd,
+    "an4": published.load_an4,
+    "festvox-ru": published.load_festvox_ru,
+    "commands": published.load_commands,
+    "japanese": published.load_japanese,
 }
 
 Readers = dict[str, Callable[[Path], list[Utterance]]]
@@ -47,7 +49,8 @@ def load_corpus(
 ) -> Corpus:
     """A corpus by name, or by the path of a manifest or folder in any of the `LAYOUTS`.
 
-    A name wins over a folder called the same; write `./fsdd` for the folder.
+    A name wins over a folder called the same; write `./fsdd` for the folder. But `commands` and
+    `japanese` are common names for folders of one's own, so there the folder wins.
 
     Args:
         layout: Overrides what the files themselves suggest.
@@ -56,7 +59,8 @@ def load_corpus(
     """
     if layout is not None:
         check_choice("the layout", layout, LAYOUTS)
-    if isinstance(name_or_path, str) and name_or_path in NAMED_CORPORA:
+    is_own = name_or_path in ("commands", "japanese") and Path(name_or_path).exists()
+    if isinstance(name_or_path, str) and name_or_path in NAMED_CORPORA and not is_own:
         if layout is not None:
             raise InputError(f"{name_or_path}: is built in; write ./{name_or_path} for a folder")
         corpus = NAMED_CORPORA[name_or_path]()

@@ -1,12 +1,14 @@
-"""The published corpora that load by name: FSDD, AN4 and festvox-ru."""
+"""The published corpora that load by name."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Corpus, Split, Utterance
 from mrhmm_jax.speech.corpus.download import Archive, fetch, local_folder
+from mrhmm_jax.speech.corpus.kana import phones_of
 from mrhmm_jax.speech.corpus.labels import read_labels
 from mrhmm_jax.speech.corpus.lexicon import Lexicon, read_lexicon
 from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_words
@@ -27,6 +29,32 @@ AN4 = Archive(
         *("etc/an4_train.transcription", "etc/an4_test.transcription", "wav/*.wav"),
     ),
     "4c4c7bb84898f25ab10b490b606e5826f832d09a960a21d8069d38b3bf82d131",
+)
+COMMAND_WORDS = {
+    "down": ["D AW N"],
+    "go": ["G OW"],
+    "left": ["L EH F T"],
+    "no": ["N OW"],
+    "off": ["AO F"],
+    "on": ["AA N"],
+    "right": ["R AY T"],
+    "stop": ["S T AA P"],
+    "up": ["AH P"],
+    "yes": ["Y EH S"],
+}
+COMMANDS = Archive(
+    "commands",
+    "https://storage.googleapis.com/download.tensorflow.org/data/"
+    "speech_commands_test_set_v0.02.tar.gz",
+    tuple(f"{word}/*.wav" for word in COMMAND_WORDS),
+    "cc2a00c1147c2254e9be3fa0f779d8c17421dc349b86366567a8edfa9acd51df",
+)
+JAPANESE = Archive(
+    "japanese",
+    "https://github.com/tofugu/japanese-vocabulary-pronunciation-audio/archive/"
+    "9725e0e7d628ab616e8b14e126d3daa33eba8d36.zip",
+    ("lib/mp3/*.mp3",),
+    "b8d358d58da728ff8aa17b7d5a0d10581d6afd2a0ab249bdb48cb6a8a9932643",
 )
 FESTVOX_RU_FOLDER = Path("/usr/share/festival/voices/russian/msu_ru_nsh_clunits")
 
@@ -64,6 +92,51 @@ def load_an4() -> Corpus:
     utterances = (*_an4_part(folder, "train"), *_an4_part(folder, "test"))
     lexicon = read_lexicon(folder / "etc/an4.dic")
     return Corpus("an4", utterances, lexicon, folder / "etc/an4.lm", use_lexicon=True)
+
+
+def load_commands() -> Corpus:
+    """The ten words of the test set of Speech Commands. It has no split of its own."""
+    folder = fetch(COMMANDS)
+    utterances = [
+        Utterance(f"{word}/{file.stem}", AudioFile(file), (word,), file.stem.partition("_")[0])
+        for word in COMMAND_WORDS
+        for file in sorted(folder.glob(f"{word}/[!.]*.wav"))
+    ]
+    if not utterances:
+        raise InputError(f"{folder}: holds no recordings")
+    return Corpus("commands", tuple(utterances), Lexicon(COMMAND_WORDS))
+
+
+def load_japanese() -> Corpus:
+    """One recording of each pronunciation in the stereo files, which by pitch are one woman's.
+
+    In the order of their phones, they train and test by turns, so no test word is trained on.
+    """
+    folder, first = fetch(JAPANESE) / "lib" / "mp3", dict[tuple[str, ...], tuple[str, Path]]()
+    files = {unicodedata.normalize("NFC", file.stem): file for file in folder.glob("[!.]*.mp3")}
+    for name, file in sorted(files.items()):
+        if not (kana := re.fullmatch(".*【(.+)】", name)):
+            raise InputError(f"{file}: this corpus's files are named WORD【kana】.mp3")
+        if (phones := phones_of(kana[1])) not in first and _is_stereo(file):
+            first[phones] = kana[1], file
+    if not first:
+        raise InputError(f"{folder}: holds no recordings")
+    utterances = tuple(
+        Utterance(word, AudioFile(file), (word,), "woman", "test" if number % 2 else "train")
+        for number, (_, (word, file)) in enumerate(sorted(first.items()))
+    )
+    lexicon = Lexicon({word: [" ".join(phones)] for phones, (word, _) in first.items()})
+    return Corpus("japanese", utterances, lexicon, use_lexicon=True)
+
+
+def _is_stereo(file: Path) -> bool:
+    import soundfile
+
+    try:
+        with file.open("rb") as stream:
+            return bool(soundfile.info(stream).channels == 2)
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"{file}: cannot be read as audio: {error.error_string}") from error
 
 
 def load_festvox_ru() -> Corpus:

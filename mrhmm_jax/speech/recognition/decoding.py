@@ -1,6 +1,7 @@
 """From recordings to ranked hypotheses, in as many passes as the model's family needs."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -24,7 +25,7 @@ Ranking = list[Hypothesis]
 Rivals = Sequence[tuple[float, float]]
 
 _MOST_WORDS_SCORED_AT_ONCE = 100
-_ADAPTATION_ROUNDS = 2
+_ADAPTATION_ROUNDS, _WARY_ROUNDS = 2, 4
 _UTTERANCES_AT_ONCE = 32
 
 
@@ -73,27 +74,48 @@ class Listener:
         """All the work that comes before the last choice of words."""
         if recogniser.first_pass is None:
             return LastPass(recogniser, self.recordings)
-        first = self.recognise(recogniser.first_pass, _first_pass_depth(recogniser))
+        decoding, adapts = recogniser.decoding, SPEAKER in recogniser.inputs.aux
+        is_wary = adapts and decoding.viterbi and recogniser.language_model is None
+        depth = 2 if is_wary else 1
+        first = self.recognise(recogniser.first_pass, decoding.nbest if decoding.rescore else depth)
 
         def after(rankings: Sequence[Ranking]) -> LastPass:
-            known = informed(recogniser, self.recordings, list(map(best_words, rankings)))
-            return LastPass(*known, rescore(*known, first) if recogniser.decoding.rescore else None)
+            trusted = surer_half(self.recordings, rankings) if is_wary else None
+            known = informed(recogniser, self.recordings, list(map(best_words, rankings)), trusted)
+            return LastPass(*known, rescore(*known, first) if decoding.rescore else None)
 
-        last = after(first)
-        for _ in range(_ADAPTATION_ROUNDS - 1 if SPEAKER in recogniser.inputs.aux else 0):
-            most = recogniser.first_pass.decoding.max_active
-            last = after(last.hear(recogniser.decoding._replace(max_active=most)))
+        last, heard = after(first), first
+        narrow = decoding._replace(max_active=recogniser.first_pass.decoding.max_active)
+        for _ in range((_WARY_ROUNDS if is_wary else _ADAPTATION_ROUNDS if adapts else 1) - 1):
+            before, heard = heard, last.hear(narrow, nbest=depth)
+            last = after(heard)
+            if list(map(best_words, heard)) == list(map(best_words, before)):
+                break
         return last
 
 
-def _first_pass_depth(recogniser: Recogniser) -> int:
-    return recogniser.decoding.nbest if recogniser.decoding.rescore else 1
+def surer_half(recordings: Sequence[Recording], rankings: Sequence[Ranking]) -> list[int]:
+    """Of the recordings in which one speaker is heard to say one word, those with the widest lead.
+
+    A speaker's habit can turn every take of a word into another, and a warp fitted to those takes
+    makes the mistake surer. They seldom lead by as much as the true takes of the other word.
+    """
+    leads = defaultdict(list)
+    for number, (recording, ranking) in enumerate(zip(recordings, rankings, strict=True)):
+        lead = ranking[0].score - ranking[1].score if len(ranking) > 1 else np.inf
+        kind = recording.utterance.speaker, best_words(ranking)
+        leads[kind].append((-lead / len(recording), number))
+    halves = (sorted(own)[: (len(own) + 1) // 2] for own in leads.values())
+    return sorted(number for half in halves for _, number in half)
 
 
 def informed(
-    recogniser: Recogniser, recordings: Sequence[Recording], guesses: Sequence[Words]
+    recogniser: Recogniser,
+    recordings: Sequence[Recording],
+    guesses: Sequence[Words],
+    trusted: Sequence[int] | None = None,
 ) -> tuple[Recogniser, Sequence[Recording]]:
-    """The recordings with their aligned rate, and the model adapted to their speakers."""
+    """The recordings with their aligned rate, and the model adapted to the `trusted` ones."""
     if ALIGNED_RATE in recogniser.inputs.aux:
         assert recogniser.first_pass is not None
         truth = [recording.utterance.words for recording in recordings]
@@ -102,9 +124,9 @@ def informed(
             recordings, align_transcripts(recogniser.first_pass, recordings, heard)
         )
     if SPEAKER in recogniser.inputs.aux:
-        recogniser = dataclasses.replace(
-            recogniser, model=_adapted(recogniser, recordings, guesses)
-        )
+        kept = range(len(recordings)) if trusted is None else trusted
+        model = _adapted(recogniser, [recordings[n] for n in kept], [guesses[n] for n in kept])
+        recogniser = dataclasses.replace(recogniser, model=model)
     return recogniser, recordings
 
 

@@ -31,7 +31,8 @@ class Decoding(NamedTuple):
     """With `rescore`, the model chooses among the first pass's `nbest` hypotheses.
 
     With `oracle`, the aligned rate comes from the true transcript: the model sees the answer.
-    With `viterbi`, a speaker's warp comes from best paths, if the model allows it.
+    With `viterbi`, a speaker's warp comes from best paths, if the model allows it, and of isolated
+    words only from those that are heard most surely.
     """
 
     language_weight: float = _USUAL_WEIGHT
@@ -127,9 +128,10 @@ def _restored(rows: Any, marks: dict[str, int]) -> Lexicon:
 
 
 def _pass_contents(recogniser: Recogniser) -> dict[str, Any]:
+    inputs = recogniser.inputs
     return {
         "model": recogniser.model,
-        "inputs": {"outputs": recogniser.inputs.outputs, "aux": recogniser.inputs.aux},
+        "inputs": {"outputs": inputs.outputs, "aux": inputs.aux, "ranges": inputs.ranges},
         "decoding": recogniser.decoding._asdict(),
         "about": recogniser.about,
     }
@@ -168,6 +170,10 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
         )
         if not inputs.outputs or not all(isinstance(name, str) for name in inputs.tracks):
             raise ValueError("its tracks have no names")
+        for column, least, greatest in inputs.ranges:
+            check_count("a column with a range", column, least=0)
+            if column >= len(model.aux_units) or not least <= greatest:
+                raise ValueError("its tracks have impossible ranges")
         if earlier is None and (decoding.rescore or {ALIGNED_RATE, SPEAKER} & set(inputs.aux)):
             raise ValueError("it lacks the first pass that it needs")
         check_count("nbest", decoding.nbest)

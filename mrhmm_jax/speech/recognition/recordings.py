@@ -51,11 +51,16 @@ class Recording:
 
 
 class Inputs(NamedTuple):
-    """The tracks that a model reads, in the order of its columns. `projection` is of the first."""
+    """The tracks that a model reads, in the order of its columns. `projection` is of the first.
+
+    `ranges` hold the least and the greatest value of some aux columns, by number. Values beyond
+    them are taken as those, since a regression says nothing of what lies outside its data.
+    """
 
     outputs: tuple[str, ...] = ("cepstra",)
     aux: tuple[str, ...] = ()
     projection: Projection | None = None
+    ranges: tuple[tuple[int, float, float], ...] = ()
 
     @property
     def tracks(self) -> tuple[str, ...]:
@@ -68,7 +73,16 @@ class Inputs(NamedTuple):
             columns[0] = self.projection(columns[0], lengths)
         none, count = np.zeros((lengths.sum(), 0), np.float32), len(self.outputs)
         outputs, aux = np.hstack([none, *columns[:count]]), np.hstack([none, *columns[count:]])
+        for column, least, greatest in self.ranges:
+            aux[:, column] = aux[:, column].clip(least, greatest)
         return Sequences(outputs, aux, lengths, tuple(each.utterance.id for each in recordings))
+
+    def held_within(self, names: Sequence[str], recordings: Sequence[Recording]) -> "Inputs":
+        """With the ranges that these tracks have in these recordings."""
+        tracks = [column for name in names for column in _joined(recordings, name).T]
+        pairs = zip(self.columns(names, recordings[0]), tracks, strict=True)
+        ranges = ((n, float(np.nanmin(each)), float(np.nanmax(each))) for n, each in pairs)
+        return self._replace(ranges=tuple(ranges))
 
     def columns(self, names: Iterable[str], example: Recording) -> list[int]:
         """The aux columns that hold these tracks."""

@@ -25,27 +25,62 @@ def error_interval(
     Student's factor. It has no width when all units agree (no errors at all, say), so the
     result always covers Wilson's interval for independent words.
     """
-    from scipy.special import ndtri, stdtrit
+    from scipy.special import ndtri
 
     wrong, words = _sum_by_unit(errors, totals, speakers)
     if not words.sum():
         raise InputError("there are no reference words, so there is no error rate")
-    units, rate, normal = len(words), wrong.sum() / words.sum(), ndtri(0.975)
-    low, high = _wilson(min(rate, 1.0), words.sum(), normal)
-    if units > 1:
-        random = np.random.default_rng(seed)
-        at_once = max(min(RESAMPLES, 1_000_000 // units), 1)
-        draws = (
-            random.integers(units, size=(at_once, units)) for _ in range(-(-RESAMPLES // at_once))
-        )
-        sums = np.hstack([[wrong[draw].sum(1), words[draw].sum(1)] for draw in draws]).T
+    rate = wrong.sum() / words.sum()
+    low, high = _wilson(min(rate, 1.0), words.sum(), ndtri(0.975))
+    if len(words) > 1:
+        sums = _resampled(wrong, words, seed)
         sums = sums[sums[:, 1] > 0]
-        arms = np.quantile(sums[:, 0] / sums[:, 1], [0.025, 0.975]) - rate
-        arms *= np.sqrt(units / (units - 1)) * stdtrit(units - 1, 0.975) / normal
+        arms = _arms(sums[:, 0] / sums[:, 1] - rate, len(words))
         low, high = min(low, rate + arms[0]), max(high, rate + arms[1])
     # Only insertions take a rate above one.
     ceiling = np.inf if (wrong > words).any() else 1.0
     return float(np.clip(low, 0.0, rate)), float(np.clip(high, rate, ceiling))
+
+
+def change_interval(
+    errors: ArrayLike, baseline: ArrayLike, speakers: Sequence[Hashable] | None, seed: int = 0
+) -> tuple[float, float]:
+    """A 95% interval for sum(errors) / sum(baseline) - 1, the relative change in errors.
+
+    It is a paired bootstrap of the ratio's logarithm, stretched as in `error_interval`. Each system
+    is given half an error more. Systems that never differ would get no width, so the interval
+    always covers a change of three errors, the 95% bound on what was never seen.
+    """
+    new, old = _sum_by_unit(errors, baseline, speakers)
+    if len(new) < 2:
+        return -1.0, np.inf
+    sums, totals = _resampled(new, old, seed) + 0.5, np.array([new.sum(), old.sum()]) + 0.5
+    ratio = totals[0] / totals[1]
+    low, high = ratio * np.exp(_arms(np.log(sums[:, 0] / sums[:, 1] / ratio), len(new)))
+    unseen = 3 / totals[1]
+    return float(max(min(low, ratio - unseen), 0) - 1), float(max(high, ratio + unseen) - 1)
+
+
+def holm(p_values: ArrayLike) -> Float[np.ndarray, " test"]:
+    """Holm's adjusted p-values: below a level, they hold the chance of any false finding to it."""
+    given = np.asarray(p_values, float)
+    order, adjusted = np.argsort(given), np.empty(len(given))
+    adjusted[order] = np.maximum.accumulate(given[order] * np.arange(len(given), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
+def _resampled(first: np.ndarray, second: np.ndarray, seed: int) -> Float[np.ndarray, "draw 2"]:
+    random, units = np.random.default_rng(seed), len(first)
+    at_once = max(min(RESAMPLES, 1_000_000 // units), 1)
+    draws = (random.integers(units, size=(at_once, units)) for _ in range(-(-RESAMPLES // at_once)))
+    return np.hstack([[first[draw].sum(1), second[draw].sum(1)] for draw in draws]).T
+
+
+def _arms(deviations: Float[np.ndarray, " draw"], units: int) -> Float[np.ndarray, " 2"]:
+    from scipy.special import ndtri, stdtrit
+
+    stretch = np.sqrt(units / (units - 1)) * stdtrit(units - 1, 0.975) / ndtri(0.975)
+    return np.asarray(np.quantile(deviations, [0.025, 0.975]) * stretch)
 
 
 def paired_test(

@@ -5,7 +5,7 @@ differences between speakers looks better than it turns out to be.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,22 +21,35 @@ from mrhmm_jax.speech.study.splits import ONE_HELD_OUT_IN
 from mrhmm_jax.speech.study.trainer import Trainer
 
 # The budget is spent by estimate, so that no choice depends on the clock. Seconds on two cores:
-_TO_COMPILE, _FOR_AN_HOUR = 15.0, {"words": 20.0, "phones": 90.0}
+_TO_COMPILE, _FOR_AN_HOUR = 10.0, {"words": 25.0, "phones": 45.0}
 _FRAMES_AN_HOUR = 360_000
 _ENOUGH_SPEAKERS = 10
-
-
-class Change(NamedTuple):
-    """`cost` is in trainings of the first guess. A change of size is repeated while it helps."""
-
-    cost: float
-    part: str = ""
-    size: int = 1
-
-
 _HISTORIES = {"sphmm", "phmm"}
-_FOR_WORDS = Change(1.5, "sphmm"), Change(1.5, "phmm"), Change(1, size=2), Change(3, "mmi")
-_FOR_PHONES = Change(1, size=2), Change(1, "mr"), Change(3, "mmi"), Change(3, "sphmm")
+
+
+def _doubled(sized: Recipe) -> dict[str, Any]:
+    return {"mixtures": 2 * (sized.mixtures or 1)}
+
+
+def _spliced(sized: Recipe) -> dict[str, Any]:
+    return {"splice": sized.splice or 3}
+
+
+def _with(part: str, sized: Recipe) -> dict[str, Any]:
+    replaced = {"hmm", part} | (_HISTORIES if part in _HISTORIES else set())
+    return {"recipe": "+".join([*(p for p in steps_of(sized) if p not in replaced), part])}
+
+
+def _without(part: str, sized: Recipe) -> dict[str, Any]:
+    return {"recipe": "+".join(p for p in steps_of(sized) if p != part) or "hmm"}
+
+
+# Each is repeated while it helps.
+_FOR_WORDS = (
+    *(partial(_without, "adapted"), _doubled, partial(_with, "phmm"), _spliced),
+    *(partial(_without, "mr"), partial(_with, "sphmm"), partial(_with, "mmi")),
+)
+_FOR_SENTENCES = partial(_with, "mr"), _doubled, partial(_with, "mmi"), partial(_with, "sphmm")
 
 
 class Choice(NamedTuple):
@@ -69,35 +82,38 @@ def choose(
     first = trainer_of(0).sized(for_corpus(recipe, corpus))
     trainers = list(_trainers(trainer_of, recordings, corpus.isolated))
     hours = sum(map(len, recordings)) / _FRAMES_AN_HOUR
-    training = _TO_COMPILE + len(trainers) * hours * _FOR_AN_HOUR[str(first.units)]
+    work = len(trainers) * hours * _FOR_AN_HOUR[str(first.units)]
+    patience, failures = recipe.patience or (len(_FOR_WORDS) if corpus.isolated else 1), 0
     left, tried = 60 * recipe.budget if trainers else 0.0, list[dict[str, Any]]()
 
     def sized(own: Recipe) -> Recipe:
         return trainer_of(0).sized(for_corpus(own, corpus))
 
     @cache
-    def errors(own: Recipe) -> np.ndarray:
-        trial = sized(own)
-        found = np.concatenate([trainer.held_out_errors(trial) for trainer in trainers])
-        tried.append({"flags": _flags(trial), "errors": int(found.sum())})
-        progress(f"{tried[-1]['flags']}: {found.sum()} errors on held-out speech")
+    def errors(flags: str) -> np.ndarray:
+        found = np.concatenate([e.held_out_errors(trials[flags], first) for e in trainers])
+        tried.append({"flags": flags, "errors": int(found.sum())})
+        progress(f"{flags}: {found.sum()} errors on held-out speech")
         return found
 
-    best = recipe.but(recipe=first.family)
-    for change in _FOR_WORDS if corpus.isolated else _FOR_PHONES:
-        if recipe.mixtures is not None and not change.part:
-            continue
-        while (rival := _changed(best, sized(best), change)) != best:
-            if (cost := training * change.cost * _growth(sized(rival), first)) > left:
+    best, trials = recipe.but(recipe=first.family), {_flags(first): first}
+    for change in _FOR_WORDS if corpus.isolated else _FOR_SENTENCES:
+        while failures < patience:
+            changes = change(sized(best))
+            rival = sized(best.but(**changes))
+            is_given = any(getattr(recipe, name) is not None for name in changes)
+            cost = _TO_COMPILE + work * _cost(rival)
+            if is_given or _flags(rival) in trials or cost > left:
                 break
             try:
-                trainer_of(0).check(sized(rival))
+                trainer_of(0).check(rival)
             except InputError:
                 break  # It does not go with a setting or a part that the user asked for.
-            left -= cost
-            if not _is_clear(errors(best) - errors(rival)):
+            left, trials[_flags(rival)] = left - cost, rival
+            if not _is_clear(errors(_flags(sized(best))) - errors(_flags(rival))):
+                failures += 1
                 break
-            best = rival
+            best, failures = best.but(**changes), 0
     chosen = sized(best)
     words = sum(len(each.utterance.words) for trainer in trainers for each in trainer.held_out)
     return Choice(chosen, {"chose": _flags(chosen), "tried": tried, "held_out_words": words})
@@ -114,19 +130,11 @@ def _trainers(
             yield trainer
 
 
-def _changed(recipe: Recipe, sized: Recipe, change: Change) -> Recipe:
-    if not change.part:
-        return recipe.but(mixtures=change.size * (sized.mixtures or 1))
-    parts = str(recipe.recipe).split("+")
-    if change.part in parts:
-        return recipe
-    replaced = {"hmm"} | (_HISTORIES if change.part in _HISTORIES else set())
-    return recipe.but(recipe="+".join([*(p for p in parts if p not in replaced), change.part]))
-
-
-def _growth(recipe: Recipe, first: Recipe) -> float:
-    """How much dearer a change is for the Gaussians that the recipe has come to have."""
-    return max((recipe.mixtures or 1) / max(2 * (first.mixtures or 1), 4), 1)
+def _cost(recipe: Recipe) -> float:
+    """Against an adapted model of a few Gaussians. Baum-Welch and MMI cost far more."""
+    steps, mixtures = set(steps_of(recipe)), recipe.mixtures or 1
+    cost = max(mixtures / 8, 1) * (1 if "adapted" in steps else 0.4)
+    return cost + 3 * mixtures * bool(steps & _HISTORIES) + (3 + mixtures) * ("mmi" in steps)
 
 
 def _is_clear(gains: np.ndarray) -> bool:
@@ -135,4 +143,5 @@ def _is_clear(gains: np.ndarray) -> bool:
 
 
 def _flags(recipe: Recipe) -> str:
-    return f"--recipe {'+'.join(steps_of(recipe))} --mixtures {recipe.mixtures}"
+    sizes = f"--mixtures {recipe.mixtures} --splice {recipe.splice}"
+    return f"--recipe {'+'.join(steps_of(recipe))} {sizes}"

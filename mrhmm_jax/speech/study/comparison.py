@@ -20,7 +20,7 @@ from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.requirements import check_settings
 from mrhmm_jax.speech.study.results import Outcome, Results, describe
 from mrhmm_jax.speech.study.splits import Fold
-from mrhmm_jax.speech.study.stash import Stash, fingerprint
+from mrhmm_jax.speech.study.stash import Stash, code_of, fingerprint
 from mrhmm_jax.speech.study.trainer import ESTIMATED, Trainer
 
 # Anything more to be measured of a trained model, given the test and the training recordings.
@@ -180,7 +180,7 @@ class Study:
 
         def key(system: System) -> list[Any]:
             recipe = dataclasses.asdict(asked[system.label])
-            return [ids, recipe, system.recipe.front_end, self.language, bool(system.probe)]
+            return [ids, recipe, system.recipe.front_end, self.language, code_of(system.probe)]
 
         def test(system: System) -> tuple[Any, ...]:
             recogniser = self._trained(asked[system.label], trainer, progress)
@@ -195,6 +195,7 @@ class Study:
                 "mixtures": recogniser.about["settings"]["mixtures"],
                 "language_weight": recogniser.decoding.language_weight,
                 "insertion_penalty": recogniser.decoding.insertion_penalty,
+                "ridge": recogniser.about["ridge"],
                 "measured": measured,
             }
             if "best" in recogniser.about:

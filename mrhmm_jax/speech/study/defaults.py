@@ -15,16 +15,10 @@ _FRAMES_PER_TIED_STATE = 650
 _FRAMES_PER_GAUSSIAN = 150
 # Splits by classes of phones carry over to unseen contexts, so there can be more of them.
 _FRAMES_PER_CLASSED_STATE, _MOST_CLASSED_STATES, _CLASSED_MIXTURES = 330, 4000, 6
-_FOR_SENTENCES = {
-    "cross_word": True,
-    "positions": True,
-    "phone_classes": True,
-    "splice": 3,
-    "habits": True,
-    "phrases": True,
-    "warp_silence": False,
-    "max_active": 2500,
-}
+_FOR_PHONES = {"positions": True, "phone_classes": True, "splice": 4, "max_active": 2500}
+_FOR_SENTENCES = {"cross_word": True, "habits": True, "phrases": True, "warp_silence": False}
+_FINER_SPECTRUM = {"cepstra": 20, "filters": 32}  # For a projection to choose from.
+_TAKES_PER_GAUSSIAN, _SPEAKERS_PER_GAUSSIAN = 30, 4
 
 
 def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
@@ -34,7 +28,7 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
         raise InputError(f"{corpus.name}: phone models need a lexicon; give one with --lexicon")
     parts = recipe.family.split("+")
     if "best" in parts:
-        recipe = _best(recipe, [part for part in parts if part != "best"], corpus.isolated)
+        recipe = _best(recipe, [part for part in parts if part != "best"], corpus)
     front_end: dict[str, Any] = {} if corpus.isolated else {"deltas": 2, "normalise": "speaker"}
     front_end |= recipe.front_end
     if "sample_rate" not in front_end:
@@ -57,14 +51,30 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
     )
 
 
-def _best(recipe: Recipe, others: list[str], isolated: bool) -> Recipe:
-    if recipe.units == "phones" and not isolated:
-        recipe = recipe.filled(**_FOR_SENTENCES, realign=2 * (recipe.covariance == "diag"))
-    is_decorrelated = recipe.splice or recipe.covariance == "full"
-    guess = ["mr" if isolated else "hmm" if is_decorrelated else "semi-tied"]
-    guess += ["adapted"] * recipe.adaptation
+def _best(recipe: Recipe, others: list[str], corpus: Corpus) -> Recipe:
+    is_diagonal, front_end = recipe.covariance == "diag", {"deltas": 2}
+    if recipe.units == "phones":
+        recipe = recipe.filled(**_FOR_PHONES, realign=2 * is_diagonal)
+        recipe = recipe if corpus.isolated else recipe.filled(**_FOR_SENTENCES)
+        if recipe.splice and not _FINER_SPECTRUM.keys() & recipe.front_end.keys():
+            front_end |= _FINER_SPECTRUM
+    elif corpus.isolated and is_diagonal:
+        recipe = recipe.filled(realign=1, shrinkage=20.0, mixtures=_word_mixtures(corpus))
+    is_decorrelated = recipe.splice or not is_diagonal
+    guess = ["mr" if corpus.isolated else "hmm" if is_decorrelated else "semi-tied"]
+    # One word is too little to adapt to.
+    guess += ["adapted"] * (recipe.adaptation and (corpus.has_speakers or not corpus.isolated))
     parts = dict.fromkeys([*(recipe.recipe.split("+") if recipe.recipe else guess), *others])
-    return recipe.but(family="+".join(part for part in parts if part != "hmm") or "hmm")
+    family = "+".join(part for part in parts if part != "hmm") or "hmm"
+    return recipe.but(family=family, front_end=front_end | dict(recipe.front_end))
+
+
+def _word_mixtures(corpus: Corpus) -> int:
+    """With few voices, each Gaussian would learn one of them."""
+    train = corpus.train or corpus.utterances
+    words, speakers = {each.words for each in train}, {each.speaker for each in train}
+    takes = len(train) / len(words)
+    return _rounded(min(takes / _TAKES_PER_GAUSSIAN, len(speakers) / _SPEAKERS_PER_GAUSSIAN), 8)
 
 
 def _lowest_rate(utterances: Sequence[Utterance]) -> int:
@@ -88,5 +98,9 @@ def for_size(recipe: Recipe, frames: int, untied_states: int) -> Recipe:
     tied = frames // _FRAMES_PER_TIED_STATE // 50 * 50
     recipe = recipe.filled(tied_states=min(tied, 2000) if tied > untied_states else 0)
     gaussians = frames / max(recipe.tied_states or 0, untied_states) / _FRAMES_PER_GAUSSIAN
-    mixtures = max(size for size in (1, 2, 4, 8, 16) if size <= max(gaussians, 1))
-    return recipe.filled(mixtures=1 if recipe.covariance == "full" else mixtures)
+    return recipe.filled(mixtures=1 if recipe.covariance == "full" else _rounded(gaussians, 16))
+
+
+def _rounded(gaussians: float, most: int) -> int:
+    """Down to a power of two."""
+    return 1 << int(min(max(gaussians, 1), most)).bit_length() - 1

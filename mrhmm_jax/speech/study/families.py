@@ -98,7 +98,8 @@ def _discrete(start: Start) -> HMM:
 
 def _history(start: Start, **fixed: Any) -> HMM:
     options = start.given("lag", "output_weight", "transition_weight", "arcs", "arc_lag", "ridge")
-    return mr.add_history(start.model, start.data, **options | fixed)
+    least: dict[str, Any] = {"ridge": len(start.model.output_units)}
+    return mr.add_history(start.model, start.data, **least | options | fixed)
 
 
 def _modes(start: Start, **switched: bool) -> HMM:
@@ -153,7 +154,7 @@ _LOW_BAND, _PITCH = _aux_or("low-band"), _aux_or("log-f0")
 _REGRESSION = "degree", "ridge", "regress", "aux"
 _AUXILIARY = "aux", "hide", "ridge", "regress"
 _HISTORY = "lag", "ridge", "arcs", "arc_lag"
-_MODES = "modes", "freeze_variances", "rate", "aux"
+_MODES = "modes", "rate", "aux"
 
 STEPS = {
     "hmm": Step(),
@@ -183,7 +184,8 @@ STEPS = {
 
 def settings_read(recipe: Recipe) -> set[str]:
     """Those of the family's settings that change anything, for a recipe through `for_corpus`."""
-    return {name for step in steps_of(recipe) for name in STEPS[step].settings}
+    own = {name for step in steps_of(recipe) for name in STEPS[step].settings}
+    return own | {"freeze_variances"}
 
 
 def trained_with(recipe: Recipe, step: str) -> list[Any]:
@@ -214,7 +216,13 @@ def sees_the_answer(recipe: Recipe) -> bool:
     return "oracle" in named and ALIGNED_RATE in tracks_of(recipe)
 
 
-def frozen_in(recipe: Recipe, steps: tuple[str, ...]) -> Callable[[HMM], Any] | None:
-    if not (recipe.freeze_variances and any(name.startswith("hm-") for name in steps)):
+def regressed_on(recipe: Recipe, steps: tuple[str, ...]) -> Tracks:
+    """The tracks along which a model would extrapolate."""
+    regressing = (STEPS[n] for n in steps if "ridge" in STEPS[n].settings or n == "variance")
+    return tuple(dict.fromkeys(track for step in regressing for track in step.tracks(recipe)))
+
+
+def frozen_in(recipe: Recipe) -> Callable[[HMM], Any] | None:
+    if not recipe.freeze_variances:
         return None
     return lambda model: [mixture.covariance for mixture in gaussians(model.emission)]

@@ -4,6 +4,7 @@ A tree grown on unwarped frames spends its splits on who happened to say each wo
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def realigned_baseline(
 def gaussians_of(
     recipe: Recipe, data: Sequences, labels: Labels, inventory: Inventory, mixtures: int
 ) -> HMM:
-    options = gaussian_options(recipe) | {"mixtures": mixtures}
+    options: dict[str, Any] = gaussian_options(recipe) | {"mixtures": mixtures}
     random = np.random.default_rng(recipe.seed)
     return model_from_labels(random, data, labels, inventory.states, **options)
 

@@ -85,7 +85,9 @@ class Recipe:
     seed: int = _setting(0, "baseline", "seed of every random choice")
 
     aux: tuple[str, ...] | None = _setting(None, "family", "auxiliary tracks, with commas between")
-    ridge: float | None = _setting(None, "family", "prior on regression coefficients, in frames")
+    ridge: float | None = _setting(
+        None, "family", "prior on slopes, in frames; cross-validated if unset"
+    )
     degree: int | None = _setting(
         None, "family", "highest power of each regressor", least=1, most=_MOST_DEGREE
     )
@@ -98,7 +100,7 @@ class Recipe:
         None, "family", "hyp, oracle (sees the answer), enrate or any track"
     )
     modes: int = _setting(3, "family", "values of the hidden mode", least=1)
-    freeze_variances: bool = _setting(False, "family", "hm-*: keep the baseline's variances")
+    freeze_variances: bool = _setting(False, "family", "keep the baseline's variances")
     lag: int = _setting(7, "family", "frames back to the earlier frame", least=1, most=_MOST_LAG)
     output_weight: float = _setting(0.2, "family", "sphmm: w_o", most=1)
     transition_weight: float = _setting(1.0, "family", "sphmm: w_t", most=1)
@@ -119,8 +121,9 @@ class Recipe:
     warp_silence: bool | None = _setting(None, "family", "adapted: silence has a say in the warps")
     adaptation: bool = _setting(True, "family", "best: adapt to each speaker")
     recipe: str | None = _setting(None, "family", "best: these parts, joined by +; choose nothing")
-    budget: float | None = _setting(
-        None, "family", "best: minutes on two cores to spend on choosing"
+    budget: float = _setting(4.0, "family", "best: most minutes on two cores to spend on choosing")
+    patience: int | None = _setting(
+        None, "family", "best: stop when so many changes in a row have not helped", least=1
     )
 
     language_weight: float | None = _setting(

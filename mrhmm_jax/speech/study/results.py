@@ -8,10 +8,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mrhmm_jax.files import write_text
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
 from mrhmm_jax.speech.recognition.scoring import ErrorCounts, by_speaker, count_errors
-from mrhmm_jax.speech.recognition.significance import error_interval, paired_test
+from mrhmm_jax.speech.recognition.significance import change_interval, error_interval, paired_test
 
 RESULTS_VERSION = 1
 
@@ -47,10 +49,13 @@ def scored(counts: Sequence[ErrorCounts], speakers: Sequence[str]) -> Row:
 def contrasted(row: Row, baseline: Row, speakers: Sequence[str]) -> Row:
     """The relative reduction in errors from the baseline, and the paired test against it."""
     if row is baseline or "errors" not in row or "errors" not in baseline:
-        return {"reduction": None, "p_value": None}
+        return {"reduction": None, "reduction_interval": None, "p_value": None}
+    counts = row["utterance_errors"], baseline["utterance_errors"]
+    low, high = change_interval(*counts, speakers)
     return {
+        "reduction_interval": [-high, -low] if baseline["errors"] and high < np.inf else None,
         "reduction": 1 - row["errors"] / baseline["errors"] if baseline["errors"] else None,
-        "p_value": paired_test(row["utterance_errors"], baseline["utterance_errors"], speakers),
+        "p_value": paired_test(*counts, speakers),
     }
 
 

@@ -13,6 +13,7 @@ from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.pytrees import replace
+from mrhmm_jax.queries.cores import expectation
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.alignment import align
 from mrhmm_jax.speech.recognition.decoding import with_aligned_rates
@@ -20,6 +21,8 @@ from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.phrases import cuts_of, phrases
 from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs, Recording
 from mrhmm_jax.speech.recognition.training import aligned_labels, quietly, reestimate
+from mrhmm_jax.speech.recognition.viterbi import training as viterbi
+from mrhmm_jax.speech.recognition.viterbi.paths import Paths
 from mrhmm_jax.speech.study.baseline import (
     Baseline,
     Progress,
@@ -29,7 +32,9 @@ from mrhmm_jax.speech.study.baseline import (
     train_baseline,
 )
 from mrhmm_jax.speech.study.families import STEPS, Start, frozen_in, inputs_of, trained_with
+from mrhmm_jax.speech.study.realigning import gaussians_of, realigned_baseline
 from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
+from mrhmm_jax.speech.study.ridges import folds_of, regressors, with_held_out_ridge
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
 from mrhmm_jax.training.history import Fit
 
@@ -79,8 +84,6 @@ class Stages:
     def _first_baseline(self, lexicon: Lexicon) -> Baseline:
         recipe, train = self._recipe, train_baseline
         if recipe.realign:
-            from mrhmm_jax.speech.study.realigning import realigned_baseline  # Slow to import.
-
             recipe, train = recipe.but(mixtures=1), realigned_baseline
         untied = Inventory.untied(lexicon, recipe.states or 1, recipe.silence_states or 0)
         stored = self._stash.get(
@@ -98,7 +101,7 @@ class Stages:
             if labels is None:
                 found = align(old.model, data)
             else:
-                found = _viterbi().align_in_beam(earlier.trained(recipe, ("hmm",)).model, data)
+                found = viterbi.align_in_beam(earlier.trained(recipe, ("hmm",)).model, data)
                 joined, order = np.append(labels, aligned_labels(found, data)), [*cuts, *new]
                 parts = np.split(joined, np.cumsum([len(each) for each in order])[:-1])
                 by_recording = dict(zip(order, parts, strict=True))
@@ -109,6 +112,11 @@ class Stages:
     def inputs(self, recipe: Recipe, steps: Steps) -> Inputs:
         return inputs_of(recipe, steps)._replace(projection=self._baseline.projection)
 
+    def guarded(self, inputs: Inputs, tracks: Sequence[str]) -> Inputs:
+        if ALIGNED_RATE in tracks:
+            self.data(inputs)  # A stored model does not bring its rates.
+        return inputs.held_within(tracks, self.recordings)
+
     def _data(self, inputs: Inputs) -> Sequences:
         if ALIGNED_RATE in inputs.aux and ALIGNED_RATE not in self.recordings[0].tracks:
             plain = (self._earlier or self).trained(self._recipe, ("hmm",)).model
@@ -116,11 +124,15 @@ class Stages:
             self.recordings = with_aligned_rates(self.recordings, alignments)
         return following(inputs, self.inventory, self.recordings)
 
+    @property
+    def _labels(self) -> Any:
+        return self._baseline.labels
+
     def _is_labelled(self, steps: Steps) -> bool:
-        return self._baseline.labels is not None and _ON_LABELS.issuperset(steps)
+        return self._labels is not None and _ON_LABELS.issuperset(steps)
 
     def key(self, recipe: Recipe, steps: Steps) -> list[Any]:
-        settings = [trained_with(recipe, name) for name in steps]
+        settings = [recipe.freeze_variances, *(trained_with(recipe, name) for name in steps)]
         return [self._key, steps, settings, inputs_of(recipe, steps)]
 
     def kept(self, key: Any, train: Callable[[], Fit]) -> Trained:
@@ -130,10 +142,11 @@ class Stages:
         def train() -> Fit:
             start = self._start(recipe, steps)
             self._progress(f"training {'+'.join(steps)} on {len(self.whole)} utterances")
-            data, frozen = self.data(self.inputs(recipe, steps)), frozen_in(recipe, steps)
-            if self._is_labelled(steps):
-                labels, iterations = self._baseline.labels, self._stopping["iterations"]
-                return _viterbi().fit_to_labels(start, data, labels, iterations)
+            data, frozen = self.data(self.inputs(recipe, steps)), frozen_in(recipe)
+            if self._is_labelled(steps) and not frozen:
+                return viterbi.fit_to_labels(
+                    start, data, self._labels, self._stopping["iterations"]
+                )
             return reestimate(start, data, frozen=frozen, **self._stopping)
 
         return self.kept(self.key(recipe, steps), train)
@@ -145,9 +158,7 @@ class Stages:
         groups: dict[Inputs, list[tuple[list[Any], HMM]]] = defaultdict(list)
         for recipe, steps in {fingerprint(self.key(*each)): each for each in members}.values():
             key = self.key(recipe, steps)
-            if key not in self._stash and not (
-                frozen_in(recipe, steps) or self._is_labelled(steps)
-            ):
+            if key not in self._stash and not (frozen_in(recipe) or self._is_labelled(steps)):
                 # A member that cannot start, or fails, says why when it is asked for alone.
                 with contextlib.suppress(InputError):
                     start = self._start(recipe, steps)
@@ -170,12 +181,10 @@ class Stages:
 
     @cached_property
     def _plain(self) -> HMM:
-        if (labels := self._baseline.labels) is None:
+        if self._labels is None:
             return self._baseline.model
-        from mrhmm_jax.speech.study.realigning import gaussians_of
-
         data, mixtures = self.data(self._reference), self._recipe.mixtures or 1
-        return gaussians_of(self._recipe, data, labels, self.inventory, mixtures)
+        return gaussians_of(self._recipe, data, self._labels, self.inventory, mixtures)
 
     def _start(self, recipe: Recipe, steps: Steps) -> HMM:
         inputs = self.inputs(recipe, steps)
@@ -184,7 +193,7 @@ class Stages:
             if SPEAKER not in inputs.aux:
                 return model
             with quietly():
-                adapt = _viterbi().adapt_on_paths if self._is_labelled(steps) else mr.adapt
+                adapt = viterbi.adapt_on_paths if self._is_labelled(steps) else mr.adapt
                 return adapt(model, self.data(inputs))
         model = self.trained(recipe, steps[:-1]).model if len(steps) > 1 else self._plain
         data, step = self.data(inputs), STEPS[steps[-1]]
@@ -193,14 +202,17 @@ class Stages:
         # Earlier steps' tracks come first, so their columns keep their places and their units.
         model = replace(model, aux_units=data.aux_units)
         columns = inputs.columns(step.tracks(recipe), self.recordings[0])
-        with quietly():
-            return step.begin(Start(model, data, columns, recipe, self.inventory))
-
-
-def _viterbi() -> Any:
-    from mrhmm_jax.speech.recognition.viterbi import training  # Slow to import.
-
-    return training
+        begun = step.begin(Start(model, data, columns, recipe, self.inventory))
+        if recipe.ridge is not None or regressors(begun) == regressors(model):
+            return begun
+        if not self._is_labelled(steps):
+            sums: list[Any] = [
+                expectation(begun, data[fold])[1] for fold in folds_of(self.recordings)
+            ]
+        else:
+            folds = [np.repeat(fold, list(map(len, self.whole))) for fold in folds_of(self.whole)]
+            sums = [Paths(begun, data).refit(np.where(f, self._labels, -1))[1] for f in folds]
+        return with_held_out_ridge(begun, sums)
 
 
 def _summary(result: Fit) -> tuple[Any, ...]:

@@ -2,8 +2,11 @@
 
 import contextlib
 import hashlib
+import inspect
 import json
+import uuid
 from collections.abc import Callable
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,9 +14,29 @@ from typing import Any
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.storage.model_files import read_file, write_file
 
+PACKAGE = Path(__file__).parents[2]
+_THIS_RUN = uuid.uuid4()
+
 
 def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+@cache
+def _package_code() -> str:
+    """Any change to the source, or to the libraries that do its sums, may change a stage."""
+    sources = [path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))]
+    return fingerprint([sources, *map(version, ("jax", "jaxlib", "numpy", "numba"))])
+
+
+def code_of(function: Callable[..., Any] | None) -> Any:
+    """What tells a user's function from another, and from itself after a change to its file."""
+    if function is None:
+        return None
+    try:
+        return [function.__qualname__, Path(inspect.getfile(function)).read_text("utf-8")]
+    except (AttributeError, TypeError, OSError):
+        return uuid.uuid5(_THIS_RUN, repr(function)).hex
 
 
 class Stash:
@@ -21,7 +44,7 @@ class Stash:
 
     def __init__(self, folder: Path | None = None, data: str = "") -> None:
         self._folder, self._remembered = folder, dict[str, Any]()
-        self._version = [version("mrhmm-jax"), data] if folder else []
+        self._version = [_package_code(), data] if folder else []
 
     def __contains__(self, key: Any) -> bool:
         name = fingerprint([self._version, key])

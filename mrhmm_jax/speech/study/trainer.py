@@ -29,9 +29,10 @@ from mrhmm_jax.speech.recognition.search.decoder import MAX_ACTIVE
 from mrhmm_jax.speech.recognition.tuning import tuned, untuned
 from mrhmm_jax.speech.study.baseline import Progress
 from mrhmm_jax.speech.study.defaults import for_size
-from mrhmm_jax.speech.study.families import STEPS, sees_the_answer, steps_of
+from mrhmm_jax.speech.study.families import STEPS, regressed_on, sees_the_answer, steps_of
 from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.requirements import check_settings, check_tracks
+from mrhmm_jax.speech.study.ridges import ridge_of
 from mrhmm_jax.speech.study.splits import hold_out
 from mrhmm_jax.speech.study.stages import Stages, Steps, baseline_key
 from mrhmm_jax.speech.study.stash import Stash, fingerprint
@@ -93,11 +94,16 @@ class Trainer:
     def held_out(self) -> Sequence[Recording]:
         return self._held_out.recordings
 
-    def held_out_errors(self, recipe: Recipe) -> list[int]:
-        """In each held-out recording, after training on the others and any tuning."""
+    def held_out_errors(self, recipe: Recipe, like: Recipe | None = None) -> list[int]:
+        """In each held-out recording, after training on the others.
+
+        The language weight is that of `like`, which saves tuning it again.
+        """
         self.check(recipe)
-        recipe = self.sized(recipe)
-        return list(self._heard(recipe, steps_of(recipe))[1])
+        recipe, decoding = self.sized(recipe), None
+        if like and like != recipe and self._tunes(recipe):
+            decoding = Decoding(*self._heard(like, steps_of(like))[0])
+        return list(self._heard(recipe, steps_of(recipe), decoding)[1])
 
     def train_together(self, recipes: Sequence[Recipe]) -> None:
         """Prepare for `train` by vectorised EM over the recipes that share a baseline."""
@@ -225,13 +231,14 @@ class Trainer:
             "frames": sum(map(len, stages.recordings)),
             "log_likelihood": trained.log_likelihood,
             "notes": trained.notes,
+            "ridge": ridge_of(trained.model),
         }
         front_end, language_model = FrontEnd(**recipe.front_end), self._language_model(stages)
         recogniser = Recogniser(
             trained.model,
             stages.inventory,
             front_end,
-            inputs,
+            stages.guarded(inputs, regressed_on(recipe, steps)),
             language_model,
             decoding,
             first_pass,
@@ -247,22 +254,24 @@ class Trainer:
         self._recognisers[fingerprint(key)] = _hiding(recogniser) if hides else recogniser
         return self._recognisers[fingerprint(key)]
 
-    def _heard(self, recipe: Recipe, steps: Steps) -> tuple[Any, ...]:
+    def _heard(self, recipe: Recipe, steps: Steps, like: Decoding | None = None) -> tuple[Any, ...]:
         """The settings for the held-out recordings, and the errors in each of them."""
         recordings = self._held_out.recordings
         references = [recording.utterance.words for recording in recordings]
 
         def listen() -> tuple[Any, ...]:
             recogniser = self._recogniser(recipe, steps, final=False)
-            task = "tuning the language weight" if self._tunes(recipe) else "testing"
+            tunes, start = self._tunes(recipe) and not like, recogniser.decoding
+            start = start.weighted(like.language_weight, like.insertion_penalty) if like else start
+            task = "tuning the language weight" if tunes else "testing"
             self._progress(f"{task} on {len(recordings)} held-out utterances")
             hear, lexicon = self._held_out.last_pass(recogniser).hear, recogniser.inventory.lexicon
-            measure = tuned if self._tunes(recipe) else untuned
-            decoding, errors = measure(recogniser.decoding, hear, references, lexicon)
+            decoding, errors = (tuned if tunes else untuned)(start, hear, references, lexicon)
             return tuple(decoding), errors.tolist()
 
         trained, settings = self._stages_of(recipe, False).key(recipe, steps), _decoding_key(recipe)
-        return tuple(self._stash.get(["heard", trained, settings, str(self._language)], listen))
+        key = ["heard", trained, settings, str(self._language), like]
+        return tuple(self._stash.get(key, listen))
 
 
 def _decoding_key(recipe: Recipe) -> list[Any]:
@@ -284,5 +293,9 @@ def _one_pass_steps(recipe: Recipe, steps: Steps) -> Steps:
 
 def _hiding(recogniser: Recogniser) -> Recogniser:
     model = mr.hide_auxiliary(recogniser.model)
-    inputs = recogniser.inputs if model.needs().columns else recogniser.inputs._replace(aux=())
+    inputs = (
+        recogniser.inputs
+        if model.needs().columns
+        else recogniser.inputs._replace(aux=(), ranges=())
+    )
     return dataclasses.replace(recogniser, model=model, inputs=inputs)

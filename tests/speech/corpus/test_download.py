@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import tarfile
 import threading
 import zipfile
 from dataclasses import replace
@@ -67,6 +68,21 @@ def test_the_data_and_licence_are_fetched_once_however_they_are_packed(server):
     folder = fetch(server.archive)
     assert files_under(folder) == {"wav/a.wav": SOUND, "LICENSE": b"free"}
     assert (fetch(server.archive), server.requests) == (folder, 1)
+
+
+def test_a_tar_is_checked_as_it_was_published(server):
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w:gz") as archive:
+        for name, content in FILES.items():
+            member = tarfile.TarInfo(name.replace("top", "."))
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    digest, url = hashlib.sha256(packed.getvalue()).hexdigest(), server.archive.url + ".tar.gz"
+    tar, server.body = replace(server.archive, url=url, digest=digest), packed.getvalue()[:-1]
+    with pytest.raises(InputError, match="bytes differ"):
+        fetch(tar)
+    server.body = packed.getvalue()
+    assert files_under(fetch(tar)) == {"wav/a.wav": SOUND, "LICENSE": b"free"}
 
 
 FAULTS = {

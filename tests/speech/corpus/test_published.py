@@ -1,11 +1,13 @@
 from collections import Counter
 
+import numpy as np
 import pytest
 import soundfile
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus import published
 from mrhmm_jax.speech.corpus.download import folder_digest, local_folder
+from mrhmm_jax.speech.corpus.kana import phones_of
 from mrhmm_jax.speech.corpus.load import load_corpus
 
 
@@ -46,7 +48,11 @@ def test_festvox_ru():
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [("fsdd", "no recordings"), ("an4", "fileids: cannot be read"), ("festvox-ru", "no labels")],
+    [
+        *((name, "no recordings") for name in ("fsdd", "commands", "japanese")),
+        ("an4", "fileids: cannot be read"),
+        ("festvox-ru", "no labels"),
+    ],
 )
 def test_an_empty_copy_is_explained(tmp_path, monkeypatch, name, cause):
     (tmp_path / name).mkdir()
@@ -54,3 +60,38 @@ def test_an_empty_copy_is_explained(tmp_path, monkeypatch, name, cause):
     monkeypatch.setenv("MRHMM_OFFLINE", "1")
     with pytest.raises(InputError, match=cause):
         load_corpus(name)
+
+
+@pytest.mark.parametrize(
+    ("kana", "phones"),
+    [
+        ("しゃっきん", "sh a Q k i N"),
+        ("きょうふ", "k y o u f u"),
+        ("つづく", "ts u z u k u"),
+        ("ちぇーん", "ch e e N"),
+        ("か\u3099", "g a"),
+    ],
+)
+def test_kana_give_their_phones(kana, phones):
+    assert phones_of(kana) == tuple(phones.split())
+
+
+def test_japanese_keeps_one_stereo_take_of_each_pronunciation(tmp_path, monkeypatch):
+    (folder := tmp_path / "japanese" / "lib" / "mp3").mkdir(parents=True)
+    takes = {"字【じ】": 2, "痔【ぢ】": 2, "木【き】": 1, "気【き】": 2, "手【て】": 1}
+    for name, channels in takes.items():
+        soundfile.write(folder / f"{name}.mp3", np.zeros((4410, channels)), 44100)
+    monkeypatch.setenv("MRHMM_DATA", str(tmp_path))
+    kept = [(each.audio.path.stem, each.split) for each in load_corpus("japanese").utterances]
+    assert kept == [("字【じ】", "train"), ("気【き】", "test")]
+
+
+def test_commands_names_speakers_and_yields_to_a_folder_of_ones_own(tmp_path, monkeypatch):
+    published = "data/commands/go/a_nohash_0", "data/commands/cat/b_nohash_0"
+    for name in *published, "commands/hop/c", "commands/skip/d":
+        (tmp_path / name).parent.mkdir(parents=True)
+        soundfile.write(tmp_path / f"{name}.wav", np.zeros(800), 16000)
+    monkeypatch.setenv("MRHMM_DATA", str(tmp_path / "data"))
+    assert [(e.words, e.speaker) for e in load_corpus("commands").utterances] == [(("go",), "a")]
+    monkeypatch.chdir(tmp_path)
+    assert [each.words for each in load_corpus("commands").utterances] == [("hop",), ("skip",)]

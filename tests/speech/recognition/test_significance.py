@@ -62,3 +62,27 @@ def test_the_interval_holds_the_rate_for_one_utterance_and_for_rates_above_one()
 def test_bad_counts_are_refused(function, arguments):
     with pytest.raises(InputError):
         function(*arguments)
+
+
+@pytest.mark.parametrize("speakers", [6, 60])
+def test_the_interval_of_a_change_covers_the_true_one(monkeypatch, speakers):
+    monkeypatch.setattr(significance, "RESAMPLES", 400)
+    random, covered = np.random.default_rng(0), []
+    for _ in range(300):
+        hardness = random.gamma(2, 10, speakers)
+        new, old = random.poisson([0.8 * hardness * random.gamma(20, 1 / 20, speakers), hardness])
+        low, high = significance.change_interval(new, old, range(speakers))
+        covered.append(low < -0.2 < high)
+    assert 0.91 < np.mean(covered) < 0.99
+
+
+def test_systems_that_never_differ_could_still_differ_by_three_errors():
+    low, high = significance.change_interval([5] * 6, [5] * 6, range(6))
+    assert (low, high) == pytest.approx((-3 / 30.5, 3 / 30.5))
+
+
+def test_holm_equals_statsmodels():
+    from statsmodels.stats.multitest import multipletests
+
+    given = [0.04, 0.001, 0.6, 0.013, 0.012, 0.9]
+    assert significance.holm(given) == pytest.approx(multipletests(given, method="holm")[1])

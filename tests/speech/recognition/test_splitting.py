@@ -79,3 +79,18 @@ def test_the_gain_of_a_partition_is_that_of_the_fitted_gaussians():
 
     assert side.tolist() == [False, True, False, False]
     assert gain == pytest.approx(likelihood(1) + likelihood(0, 2, 3) - likelihood(0, 1, 2, 3))
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_a_phone_unseen_in_a_context_goes_with_those_that_sound_like_it(classes):
+    random = np.random.default_rng(0)
+    sounds = {"m": -9, "n": -8.8, "ng": -8, "s": 9, "z": 8.5, "a": 0}
+    contexts = [("a", phone, "a") for phone in sounds]
+    contexts += [(left, "a", "a") for left in ("m", "ng", "s", "z")]
+    start, context = Tying.separate(list(sounds), 1), np.arange(10).repeat(200)
+    means = np.array([sounds[phone] + 3 * (left in ("m", "ng")) for left, phone, _ in contexts])
+    points = means[context, None] + random.normal(size=(2000, 2))
+    states = np.array([start.path(each)[0] for each in contexts])[context]
+    assignment = Assignment(states, np.arange(2000), context, contexts)
+    tying, _ = split_states(start, points, assignment, 7, classes)
+    assert (tying.path(("n", "a", "a")) == tying.path(("m", "a", "a"))) == classes

@@ -6,8 +6,9 @@ import pytest
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
-from mrhmm_jax.speech.recognition.decoding import best_words, recognise
+from mrhmm_jax.speech.recognition.decoding import best_words, recognise, surer_half
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
+from mrhmm_jax.speech.recognition.search.decoder import Hypothesis
 from mrhmm_jax.speech.study.best import choose, contenders
 from mrhmm_jax.speech.study.comparison import Study
 from mrhmm_jax.speech.study.defaults import for_corpus
@@ -31,7 +32,7 @@ def chosen(recipe, recordings, share_wrong):
     """The choice, if each recipe makes errors in that share of the held-out recordings."""
 
     class Planted(Trainer):
-        def held_out_errors(self, recipe):
+        def held_out_errors(self, recipe, like):
             count = len(self.held_out)
             return (np.arange(count) < share_wrong(recipe) * count).astype(int).tolist()
 
@@ -47,15 +48,37 @@ def favouring_phmm_and_four_gaussians(recipe):
 
 def test_what_helps_is_kept_and_a_size_grows_while_it_helps(recordings):
     recipe, record = chosen(BEST, recordings, favouring_phmm_and_four_gaussians)
-    assert (steps_of(recipe), recipe.mixtures) == (("mr", "phmm", "adapted"), 4)
-    assert record["chose"] == "--recipe mr+phmm+adapted --mixtures 4"
-    assert record["tried"][0]["flags"] == "--recipe mr+adapted --mixtures 1"
+    assert record["chose"] == "--recipe mr+phmm+adapted --mixtures 4 --splice 0"
+    named = BEST.but(recipe="mr+phmm+adapted", mixtures=4, splice=0)
+    assert Trainer(CORPUS, recordings).sized(for_corpus(named, CORPUS)) == recipe.but(
+        recipe=named.recipe, family=named.recipe
+    )
+    assert record["tried"][0]["flags"] == "--recipe mr+adapted --mixtures 1 --splice 0"
     assert record["held_out_words"] == len(recordings)
+
+
+def test_parts_that_do_harm_are_dropped(recordings):
+    def share_wrong(recipe):
+        return 0.3 + 0.3 * len({"mr", "adapted"} & set(steps_of(recipe)))
+
+    assert steps_of(chosen(BEST, recordings, share_wrong)[0]) == ("hmm",)
+
+
+def test_adaptation_trusts_the_surer_half_of_each_speakers_takes_of_a_word(recordings):
+    speaker, words = recordings[0].utterance.speaker, "aaaabc"
+    own = [each for each in recordings if each.utterance.speaker == speaker][:6]
+    rankings = [
+        [Hypothesis((word,), lead * len(each), 0, 0), Hypothesis(("z",), 0, 0, 0)]
+        for word, lead, each in zip(words, [1, 4, 2, 3, 0, 0], own, strict=True)
+    ]
+    assert surer_half([*own, recordings[-1]], [*rankings, rankings[0]]) == [1, 3, 4, 5, 6]
 
 
 def test_no_budget_and_the_users_own_settings_limit_the_choice(recordings):
     recipe, record = chosen(BEST.but(budget=0), recordings, favouring_phmm_and_four_gaussians)
     assert steps_of(recipe) == ("mr", "adapted") and record["tried"] == []
+    recipe, record = chosen(BEST.but(patience=1), recordings, favouring_phmm_and_four_gaussians)
+    assert (recipe.mixtures, len(record["tried"])) == (1, 2)
     fixed = BEST.but(mixtures=1, adaptation=False)
     recipe, _ = chosen(fixed, recordings, favouring_phmm_and_four_gaussians)
     assert (steps_of(recipe), recipe.mixtures) == (("mr", "phmm"), 1)
@@ -71,21 +94,21 @@ def test_a_named_recipe_is_taken_as_it_is(recordings):
 
 
 def test_a_choice_is_measured_and_recorded_in_the_file(tmp_path):
-    recipe = tiny.RECIPE.but(family="best", adaptation=False, budget=0.5)
+    recipe = tiny.RECIPE.but(family="best", budget=0.3)
     save_recogniser(tmp_path / "model", Study(tiny.corpus()).train(recipe))
     record = load_recogniser(tmp_path / "model").about["best"]
     flags = [each["flags"] for each in record["tried"]]
-    assert flags == ["--recipe mr --mixtures 2", "--recipe mr+sphmm --mixtures 2"]
+    assert flags == [f"--recipe {parts} --mixtures 2 --splice 0" for parts in ("mr+adapted", "mr")]
     assert record["chose"] in flags and json.dumps(record)
 
 
 def test_all_the_parts_for_sentences_train_save_and_decode(tmp_path):
     corpus = synthetic_corpus(connected=True, voices=4, takes=20)
     study = Study(corpus := dataclasses.replace(corpus, use_lexicon=True))
-    recipe = Recipe("best", budget=0, tied_states=60, mixtures=1, iterations=2, adaptation=False)
+    recipe = Recipe("best", budget=0, tied_states=60, mixtures=1, iterations=2)
     save_recogniser(tmp_path / "model", trained := study.train(recipe))
     loaded = load_recogniser(tmp_path / "model")
-    assert loaded.inventory.cross_word and loaded.inputs.projection.matrix.shape == (7, 13, 40)
+    assert loaded.inventory.cross_word and loaded.inputs.projection.matrix.shape == (9, 20, 40)
     tested = list(study.recordings([for_corpus(recipe, corpus)], [Fold((), corpus.test)]).values())
     heard, before = (list(map(best_words, recognise(each, tested))) for each in (loaded, trained))
     assert heard == before

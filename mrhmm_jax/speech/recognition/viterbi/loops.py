@@ -119,12 +119,12 @@ def beam_path(
     Only nodes that can reach the end in time compete, so the beam never loses every path.
     """
     frames, nodes = len(outputs), len(states)
-    needed, reach = np.where(final > -np.inf, 1, frames + 1), np.arange(nodes) + 1
+    needed, reach = np.where(final > -np.inf, 1, frames + 1), np.arange(1, nodes + 1)
     for node in range(nodes - 1, -1, -1):
         for earlier in sources[:, node]:
             if earlier >= 0:
-                needed[earlier] = min(needed[earlier], needed[node] + 1)
-                reach[earlier] = max(reach[earlier], node + 1)
+                needed[earlier] = np.minimum(needed[earlier], needed[node] + 1)
+                reach[earlier] = np.maximum(reach[earlier], node + 1)
     residuals = np.empty(mixtures.whitening.shape[1:], outputs.dtype)
     shares, scores, scored = np.empty(len(residuals)), exits[0].copy(), np.full(len(exits[0]), -1)
     weights, first, stop = np.full(nodes, -np.inf), 0, nodes

@@ -4,11 +4,12 @@ The updates are the emission's own. Only the sums over frames are taken here.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
+import lazy_loader
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from mrhmm_jax.compilation import compiled
 from mrhmm_jax.core.hmm import HMM
@@ -23,7 +24,11 @@ from mrhmm_jax.gaussian.covariances import Diagonal
 from mrhmm_jax.gaussian.mixture import GaussianMixture
 from mrhmm_jax.parallel import in_order
 from mrhmm_jax.pytrees import as_float, normalised, replace
-from mrhmm_jax.speech.recognition.viterbi import loops
+
+if TYPE_CHECKING:
+    from mrhmm_jax.speech.recognition.viterbi import loops
+else:
+    loops = lazy_loader.load("mrhmm_jax.speech.recognition.viterbi.loops", suppress_warning=True)
 
 BEAM = 120.0
 _BLOCK = 512  # Frames.
@@ -141,7 +146,7 @@ class Paths:
                 self._given[own] @ matrices[place, :, :-1].T + matrices[place, :, -1]
             )
 
-    def _mixtures(self) -> loops.Mixtures:
+    def _mixtures(self) -> "loops.Mixtures":
         log_weights, regression, covariance = _components(_parts(self.model)[1])
         scales = np.asarray(covariance.log_scales())
         constants = np.asarray(log_weights)[:, 0] - (scales + HALF_LOG_TWO_PI).sum(-1)
@@ -149,7 +154,7 @@ class Paths:
         return loops.Mixtures(*(np.array(each, self._dtype, order="C") for each in arrays))
 
 
-def _blocks(tables: Sequence[loops.Rows]) -> Iterator[list[Float[np.ndarray, "dim block"]]]:
+def _blocks(tables: Sequence["loops.Rows"]) -> Iterator[list[Any]]:
     """Of one shape, so that one compiled program serves every speaker. Zeros add nothing."""
     padded = [np.pad(each, ((0, -len(each) % _BLOCK), (0, 0))) for each in tables]
     for first in range(0, len(padded[0]), _BLOCK):
