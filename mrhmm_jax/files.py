@@ -1,9 +1,11 @@
 """Where files are cached, and how they are written without ever being half there."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from mrhmm_jax.errors import InputError
@@ -46,3 +48,10 @@ def check_writable(folder: Path, named: Path) -> None:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+@cache
+def source_digest(folder: Path) -> str:
+    """Of the Python files in a folder, so that what other code stored is not found."""
+    sources = (path.read_text("utf-8") for path in sorted(folder.rglob("*.py")))
+    return hashlib.sha256("\0".join(sources).encode()).hexdigest()[:32]

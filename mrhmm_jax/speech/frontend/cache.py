@@ -19,8 +19,6 @@ from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.frontend.measurements import Measurements
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 
-# Raise this with any change to what is measured, so that old entries are not found.
-VERSION = 4
 APPLIED_LATER = ("deltas", "normalise", "normalise_aux")
 DIGEST_BYTES = 32
 DEFAULT_MEGABYTES = 2000
@@ -40,7 +38,7 @@ class Cache:
 
     def __init__(self, front_end: FrontEnd) -> None:
         settings = {k: v for k, v in asdict(front_end).items() if k not in APPLIED_LATER}
-        self._settings = json.dumps([VERSION, settings]).encode()
+        self._settings = json.dumps([files.source_digest(Path(__file__).parent), settings]).encode()
         self._folder = files.cache_folder("features")
         self._limit = _limit_in_bytes()
         self._writable, self._has_folder = True, False

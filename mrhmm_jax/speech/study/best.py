@@ -23,6 +23,8 @@ from mrhmm_jax.speech.study.trainer import Trainer
 # The budget is spent by estimate, so that no choice depends on the clock. Seconds on two cores:
 _TO_COMPILE, _FOR_AN_HOUR = 10.0, {"words": 25.0, "phones": 45.0}
 _FRAMES_AN_HOUR = 360_000
+# Each further turn of held-out speakers trains the first guess afresh, at the cost of two trials.
+_FIRST_GUESS, _SHARE_FOR_TURNS = 2, 0.25
 _ENOUGH_SPEAKERS = 10
 _HISTORIES = {"sphmm", "phmm"}
 
@@ -80,11 +82,13 @@ def choose(
     if not is_open(recipe):
         return Choice(for_corpus(recipe, corpus), {})
     first = trainer_of(0).sized(for_corpus(recipe, corpus))
-    trainers = list(_trainers(trainer_of, recordings, corpus.isolated))
-    hours = sum(map(len, recordings)) / _FRAMES_AN_HOUR
-    work = len(trainers) * hours * _FOR_AN_HOUR[str(first.units)]
+    trial = sum(map(len, recordings)) / _FRAMES_AN_HOUR * _FOR_AN_HOUR[str(first.units)]
+    turns = 1 + int(60 * recipe.budget * _SHARE_FOR_TURNS / (_FIRST_GUESS * trial))
+    trainers = list(_trainers(trainer_of, min(turns, ONE_HELD_OUT_IN) if corpus.isolated else 1))
+    work = len(trainers) * trial
     patience, failures = recipe.patience or (len(_FOR_WORDS) if corpus.isolated else 1), 0
-    left, tried = 60 * recipe.budget if trainers else 0.0, list[dict[str, Any]]()
+    left = 60 * recipe.budget - _FIRST_GUESS * (work - trial) if trainers else 0.0
+    tried = list[dict[str, Any]]()
 
     def sized(own: Recipe) -> Recipe:
         return trainer_of(0).sized(for_corpus(own, corpus))
@@ -119,12 +123,10 @@ def choose(
     return Choice(chosen, {"chose": _flags(chosen), "tried": tried, "held_out_words": words})
 
 
-def _trainers(
-    trainer_of: Callable[[int], Trainer], recordings: Sequence[Recording], isolated: bool
-) -> Iterator[Trainer]:
+def _trainers(trainer_of: Callable[[int], Trainer], turns: int) -> Iterator[Trainer]:
     """One speaker says little of the next, so isolated words hold out more of them in turn."""
     speakers = set[str]()
-    for turn in range(ONE_HELD_OUT_IN if isolated else 1):
+    for turn in range(turns):
         if len(speakers) < _ENOUGH_SPEAKERS and (trainer := trainer_of(turn)).held_out:
             speakers |= {each.utterance.speaker for each in trainer.held_out}
             yield trainer

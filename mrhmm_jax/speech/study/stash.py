@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.files import source_digest
 from mrhmm_jax.storage.model_files import read_file, write_file
 
 PACKAGE = Path(__file__).parents[2]
@@ -25,8 +26,7 @@ def fingerprint(value: Any) -> str:
 @cache
 def _package_code() -> str:
     """Any change to the source, or to the libraries that do its sums, may change a stage."""
-    sources = [path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))]
-    return fingerprint([sources, *map(version, ("jax", "jaxlib", "numpy", "numba"))])
+    return fingerprint([source_digest(PACKAGE), *map(version, ("jax", "jaxlib", "numpy", "numba"))])
 
 
 def code_of(function: Callable[..., Any] | None) -> Any:

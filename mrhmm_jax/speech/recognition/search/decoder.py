@@ -15,7 +15,9 @@ from mrhmm_jax.speech.recognition.search.network import Network, Path, Variant, 
 
 MAX_ACTIVE = 10_000
 _WIDENINGS = (1, 2, 4, 16)
-_LARGEST_FULL_PASS = 10_000  # Nodes times histories, up to which no path is pruned.
+# Nodes times histories, up to which a network is small: it is searched whole if it fits within
+# `max_active`, and else with a wider beam, which costs little.
+_LARGEST_FULL_PASS, _WIDER_IF_SMALL = 10_000, 1.5
 _DEPTH_FOR_RIVALS = 0.4  # Of the beam.
 
 
@@ -75,7 +77,7 @@ class Search:
         )
         self._grammar = grammar_of(model, symbols[self._network.words])
         self._start = model.start, model.start_weight
-        self._is_small = len(self._network.nodes) * len(model.contexts()) <= _LARGEST_FULL_PASS
+        self._size = len(self._network.nodes) * len(model.contexts())
 
     def decode(
         self,
@@ -113,7 +115,8 @@ class Search:
         frames = Frames(scores, stay, leave, self.states)
         # An impossible word stays impossible at weight zero, where the product would be NaN.
         weight, penalty = max(float(language_weight), 1e-100), float(insertion_penalty)
-        exact = beam == math.inf or self._is_small
+        exact = beam == math.inf or self._size <= min(max_active, _LARGEST_FULL_PASS)
+        beam *= _WIDER_IF_SMALL if not exact and self._size <= _LARGEST_FULL_PASS else 1
         for factor in _WIDENINGS[: 1 if beam == math.inf else None]:
             width, most = float(beam * factor), float(max_active * factor)
             depth = width if nbest > 1 else _DEPTH_FOR_RIVALS * width if rivals else -1.0
