@@ -1,118 +1,76 @@
-"""Mokbel et al. 1997: Figure 1, and the three estimates of the Jacobian beside an exact warp."""
+"""Mokbel et al. 1997: state-dependent spectral representations.
+
+The paper has digits over fixed and mobile telephones, and prints no error rates. As there, each
+state has one Gaussian, and chooses between mel and linear cepstra with one of three estimates of
+the Jacobian. The pseudo-inverse needs the filter bank applied after the logarithm, so it has a
+baseline of its own ("log first"). Two Gaussians have as many parameters as two spaces.
+
+Departures: `japanese` has tied phones. The exact warp is not in the paper. A small determinant is
+a bonus, as in the paper's equation 2, though its text says that one kept every state out.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import mrhmm_jax as mr
-from experiments.page import Page
-from experiments.runner import FSDD_ACROSS, Measured, Runner, main
-from mrhmm_jax.speech.frontend.filter_banks import all_pass_warp
-from mrhmm_jax.speech.recognition.decoding import best_words, recognise
-from mrhmm_jax.speech.recognition.recogniser import Recogniser
-from mrhmm_jax.speech.recognition.recordings import Recording
-from mrhmm_jax.speech.recognition.scoring import count_errors
-from mrhmm_jax.speech.study.comparison import System
-from mrhmm_jax.speech.study.recipe import Recipe
-from mrhmm_jax.speech.study.tables import ERROR_HEADER, Table, error_cells, percent
+from mrhmm_jax import experiments as ex
+from mrhmm_jax.experiments import Recipe, System, tasks
+
+PAPER = Recipe(mixtures=1, max_active=2500)
+WARPED = PAPER.but(family="warped", scales=("linear",))
 
 
-def in_training(recogniser: Recogniser, _: object, training: Sequence[Recording]) -> Measured:
-    heard = map(best_words, recognise(recogniser, training))
-    counts = sum(map(count_errors, (each.utterance.words for each in training), heard))
-    moved = (
-        np.mean(mr.chosen_representations(recogniser.model) > 0) if recogniser.inputs.aux else None
-    )
-    return {"errors": counts.errors, "total": counts.total, "linear": moved}
+def spaces(recogniser: ex.Recogniser, _: object, training: Sequence[ex.Recording]) -> ex.Measured:
+    heard = map(ex.best_words, ex.Listener(training).recognise(recogniser))
+    counts = sum(map(ex.count_errors, (each.utterance.words for each in training), heard))
+    found = {"training errors, %": 100 * counts.errors / counts.total}
+    if recogniser.inputs.aux:
+        mel, linear = np.bincount(mr.chosen_representations(recogniser.model), minlength=2).tolist()
+        found |= {"states in mel": mel, "in linear": linear}
+        found["log determinant"] = mr.log_jacobians(recogniser.model).item()
+    return found
 
 
-WARPED = Recipe("warped", scales=("linear",))
-SYSTEMS = [
-    System("HMM", Recipe()),
-    System("HMM, log first", Recipe(jacobian="pseudo-inverse")),
-    System("pseudo-inverse", WARPED.but(jacobian="pseudo-inverse"), "HMM, log first"),
-    System("regression by cell", WARPED.but(jacobian="regression")),
-    System("covariance by cell", WARPED.but(jacobian="covariance")),
-    System("exact warp", WARPED),
-    System("HMM, 3 Gaussians", Recipe(mixtures=3)),
-]
+def systems(corpus: ex.Corpus) -> list[System]:
+    rows = [
+        System("HMM", PAPER),
+        System("HMM, log first", PAPER.but(jacobian="pseudo-inverse")),
+        System("pseudo-inverse", WARPED.but(jacobian="pseudo-inverse"), "HMM, log first"),
+        System("regression by cell", WARPED.but(jacobian="regression")),
+        System("covariance by cell", WARPED.but(jacobian="covariance")),
+        System("exact warp", WARPED),
+        System("HMM, 2 Gaussians", PAPER.but(mixtures=2)),
+        System("HMM, 4 Gaussians", PAPER.but(mixtures=4)),
+        System("covariance by cell, 4 Gaussians", WARPED.but(jacobian="covariance", mixtures=4)),
+    ]
+    rows[-1] = rows[-1]._replace(against="HMM, 4 Gaussians")
+    seeds = ex.reseeded(rows, "HMM", "covariance by cell") * (corpus.name == "commands")
+    return [each._replace(probe=spaces) for each in rows] + seeds
 
 
-def measure(run: Runner) -> Measured:
-    systems = run.some(
-        [each._replace(probe=in_training) for each in SYSTEMS], "HMM", "covariance by cell"
-    )
-    return {"tasks": {task.title: run.compare(task, systems) for task in run.tasks(FSDD_ACROSS)}}
+def measure(run: ex.Runner) -> ex.Measured:
+    return {"tasks": run.compare([tasks.COMMANDS, tasks.JAPANESE, tasks.FSDD_ACROSS], systems)}
 
 
-def render(measured: Measured, page: Page) -> None:
-    page.introduce(
-        "Mokbel et al. 1997: state-dependent spectral representations",
-        """The paper has digits over fixed and mobile telephones, and prints no error rates. As
-        there, each state chooses between mel and linear cepstra. The pseudo-inverse needs the
-        filter bank applied after the logarithm, so it has a baseline of its own ("log first"). The
-        exact warp is not in the paper.
-        Small determinants are a bonus in the paper's equation 2, so here they send states to the
-        linear cepstra, where the paper found that they kept every state out.""",
-    )
-    tasks = measured["tasks"]
-    for task, results in tasks.items():
-        lines = []
-        for row in results["rows"]:
-            folds = [fold["measured"] for fold in row["folds"]]
-            training = sum(fold["errors"] for fold in folds) / sum(fold["total"] for fold in folds)
-            linear = (
-                None if folds[0]["linear"] is None else np.mean([fold["linear"] for fold in folds])
-            )
-            lines.append(
-                [
-                    row["label"],
-                    percent(training),
-                    *error_cells(row),
-                    percent(linear),
-                    f"{row['parameters']:,}",
-                ]
-            )
-        page.table(
-            task,
-            Table(["system", "training", *ERROR_HEADER, "states in linear", "parameters"], lines),
-        )
-    page.finding(
-        "One regression matrix does not help",
-        "no change",
-        tasks,
-        "pseudo-inverse",
-        "HMM, log first",
-        "no gain",
-    )
-    page.finding(
-        "Regression by cell does not help",
-        "no state leaves mel",
-        tasks,
-        "regression by cell",
-        "HMM",
-        "no gain",
-    )
-    page.finding(
-        "Covariance matching does not help in testing",
-        "gain in training only",
-        tasks,
-        "covariance by cell",
-        "HMM",
-        "no gain",
-    )
-    page.finding("An exact warp helps", "not in the paper", tasks, "exact warp", "HMM")
-    figure = Figure(figsize=(5.2, 4), layout="constrained")
-    axes, frequency = figure.subplots(), np.linspace(0, 0.5, 200)
-    for alpha in 0.8, 0.6, 0.4, 0.2, 0, -0.2, -0.4, -0.6, -0.8:
-        axes.plot(
-            frequency, all_pass_warp(2 * np.pi * frequency, alpha) / (2 * np.pi), label=f"{alpha:g}"
-        )
-    axes.set(xlabel="frequency / sample rate", ylabel="warped frequency / sample rate")
-    figure.legend(title="alpha", loc="outside right center")
-    page.figure("warp", "Figure 1: the bilinear frequency warp", figure)
+def render(measured: ex.Measured, page: ex.Page) -> None:
+    found = measured["tasks"]
+    page.tables("The estimates of the Jacobian", found)
+    null = partial(page.finding, tasks=found, baseline="HMM", claim="no gain")
+    null("Covariance matching does not help", "gain in training only", system="covariance by cell")
+    null("Regression by cell does not help", "no change", system="regression by cell")
+    claim = "One regression matrix does not help"
+    null(claim, "no change", system="pseudo-inverse", baseline="HMM, log first")
+    page.finding("An exact warp helps", "not in the paper", found, "exact warp", "HMM")
+    with page.figure("warp", "Figure 1: the bilinear frequency warp") as figure:
+        axes, frequency = figure.subplots(), np.linspace(0, 0.5, 200)
+        for alpha in 0.8, 0.6, 0.4, 0.2, 0, -0.2, -0.4, -0.6, -0.8:
+            warped = ex.all_pass_warp(2 * np.pi * frequency, alpha) / (2 * np.pi)
+            axes.plot(frequency, warped, label=f"{alpha:g}")
+        axes.set(xlabel="frequency / sample rate", ylabel="warped frequency / sample rate")
+        figure.legend(title="alpha", loc="outside right center")
 
 
 if __name__ == "__main__":
-    main("mokbel", measure, render)
+    ex.main(measure, render, quick=["HMM", "covariance by cell"])

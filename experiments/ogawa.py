@@ -1,82 +1,65 @@
-"""Ogawa and Kobayashi 2003: the search for the lag, and Figures 4 and 5."""
+"""Ogawa and Kobayashi 2003: the smoothed partly hidden Markov model.
 
-import numpy as np
-from matplotlib.figure import Figure
+The paper trains demi-syllables on 20,414 Japanese sentences, over forty times any fold here.
+States have one full-covariance Gaussian, and arcs take the printed form at w_t = 1. The lag is the
+paper's 7. w_o = 1 is the PHMM. The row "SPHMM" takes the w_o of 0.2, 0.4 and 0.7 that does best on
+held-out training speakers; the paper reports the best on its test set, 0.2. Seven Gaussians have
+about as many parameters as the SPHMM.
 
-from experiments.page import Page, rows_of
-from experiments.runner import AN4_ACROSS, FSDD_ACROSS, Measured, Runner, main
-from mrhmm_jax.speech.study.comparison import System
-from mrhmm_jax.speech.study.recipe import Recipe
+Departures: the units are tied phones (AN4 has a trigram of the training fold), or whole words for
+`commands`. Covariances have priors, and each ridge is cross-validated in training.
+"""
 
-PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1)
-WEIGHTS, LAGS = (0.0, 0.2, 0.4, 0.7, 1.0), (3, 11)
+from matplotlib.axes import Axes
 
-SYSTEMS = [
-    System("HMM", PAPER),
-    *(
-        System(f"w_o = {weight:g}", PAPER.but(family="sphmm", output_weight=weight))
-        for weight in WEIGHTS
-    ),
-    System("conditional", PAPER.but(family="conditional")),
-    System("HMM, 7 Gaussians", PAPER.but(mixtures=7)),
-]
-ROUGH = PAPER.but(beam=120.0)
-LAG_SEARCH = [System("HMM", ROUGH)] + [
-    System(f"PHMM, lag {lag}", ROUGH.but(family="sphmm", output_weight=1.0, lag=lag))
-    for lag in sorted((*LAGS, PAPER.lag))
-]
+from mrhmm_jax import experiments as ex
+from mrhmm_jax.experiments import Recipe, System, tasks
+
+PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1, max_active=2500)
+SMOOTHED = PAPER.but(family="sphmm")
+WEIGHTS = 0.0, 0.2, 0.4, 0.7, 1.0
 
 
-def measure(run: Runner) -> Measured:
-    tasks = run.tasks(FSDD_ACROSS, AN4_ACROSS)
-    grid, lags = (
-        run.some(SYSTEMS, "HMM", "w_o = 0.2", "w_o = 1"),
-        run.some(LAG_SEARCH, "HMM", "PHMM, lag 7"),
-    )
+def weights(corpus: ex.Corpus) -> list[System]:
+    rows = [
+        System("HMM", PAPER),
+        *(System(f"w_o = {weight:g}", SMOOTHED.but(output_weight=weight)) for weight in WEIGHTS),
+        System("SPHMM", SMOOTHED, among=("output_weight", WEIGHTS[1:-1])),
+        System("conditional", PAPER.but(family="conditional")),
+        System("HMM, 7 Gaussians", PAPER.but(mixtures=7)),
+    ]
+    return rows + ex.reseeded(rows, "HMM", "SPHMM") * (corpus.name == "japanese")
+
+
+def measure(run: ex.Runner) -> ex.Measured:
+    lags = [System(f"PHMM, lag {n}", SMOOTHED.but(output_weight=1.0, lag=n)) for n in (3, 7, 11)]
     return {
-        "weights": {
-            task.title: run.compare(task, grid, "trigram", together=True) for task in tasks
-        },
-        "lags": {task.title: run.compare(task, lags, "trigram") for task in tasks},
+        "weights": run.compare([tasks.JAPANESE, tasks.COMMANDS, tasks.AN4], weights, "trigram"),
+        "lags": run.compare([tasks.JAPANESE], [System("HMM", PAPER), *lags], "trigram"),
     }
 
 
-def render(measured: Measured, page: Page) -> None:
-    page.introduce(
-        "Ogawa and Kobayashi 2003: the smoothed partly hidden Markov model",
-        """The paper trains demi-syllables on 20,414 Japanese sentences, over forty times AN4's
-        fold. Here tied phones (AN4, with a trigram of the training fold) and whole words (FSDD)
-        have one full-covariance Gaussian a state, with priors, and arcs in the printed form at w_t
-        = 1. The lag of 7 and w_o = 0.2 are the paper's: the lag search here, with a narrower
-        beam that costs about a point on AN4, chooses nothing.""",
-    )
-    tasks = measured["weights"]
-    page.error_tables("The lag", measured["lags"])
-    page.error_tables("The weight w_o (1 is the PHMM)", tasks)
-    figure = Figure(figsize=(4.5 * len(tasks), 5.5), layout="constrained")
-    panels = figure.subplots(2, len(tasks), squeeze=False, sharex=True).T
-    for (top, bottom), (task, results) in zip(panels, tasks.items(), strict=True):
-        rows = rows_of(results)
-        weights = [weight for weight in WEIGHTS if f"w_o = {weight:g}" in rows]
-        rates = np.array([rows[f"w_o = {weight:g}"]["error_rate"] for weight in weights])
-        top.plot(weights, 100 * (1 - rates), "o-", label="SPHMM")
-        for name, label, colour in ("HMM", "HMM", "0.3"), ("PHMM", "w_o = 1", "tab:orange"):
-            top.axhline(100 * rows[label]["accuracy"], color=colour, linestyle="--", label=name)
-            if rows[label]["errors"]:
-                reduction = 100 * (1 - rates / rows[label]["error_rate"])
-                bottom.plot(weights, reduction, "o-", color=colour, label=f"against the {name}")
-        top.set(ylabel="word accuracy (%)")
-        top.set_title(task, parse_math=False, fontsize=10)
-        bottom.set(xlabel="w_o", ylabel="error reduction (%)")
-        bottom.axhline(0, color="0.8", linewidth=1)
-        for axes in top, bottom:
-            if axes.get_legend_handles_labels()[0]:
-                axes.legend()
-    page.figure("weights", "Figures 4 and 5: accuracy and error reduction over w_o", figure)
-    page.finding("The SPHMM beats the HMM", "5.1% to 3.8%", tasks, "w_o = 0.2", "HMM")
-    page.finding("The SPHMM beats the PHMM", "4.5% to 3.8%", tasks, "w_o = 0.2", "w_o = 1")
-    page.finding("The PHMM beats the HMM", "5.1% to 4.5%", tasks, "w_o = 1", "HMM")
+def draw_weights(axes: Axes, rows: dict) -> None:
+    shown = [weight for weight in WEIGHTS if f"w_o = {weight:g}" in rows]
+    rates = [100 * rows[f"w_o = {weight:g}"]["error_rate"] for weight in shown]
+    axes.plot(shown, rates, "o-", label="SPHMM")
+    for label, style in ("HMM", "--"), ("HMM, 7 Gaussians", ":"):
+        if label in rows:
+            axes.axhline(100 * rows[label]["error_rate"], color="0.3", linestyle=style, label=label)
+    axes.set(xlabel="w_o (1 is the PHMM)", ylabel="word errors (%)")
+
+
+def render(measured: ex.Measured, page: ex.Page) -> None:
+    found = measured["weights"]
+    page.tables("The weight w_o", found)
+    page.tables("The lag", measured["lags"])
+    page.panels("weights", "Figures 4 and 5: errors over w_o", found, draw_weights)
+    page.finding("The SPHMM beats the HMM", "5.1% to 3.8%", found, "SPHMM", "HMM")
+    page.finding("The SPHMM beats the PHMM", "4.5% to 3.8%", found, "SPHMM", "w_o = 1")
+    page.finding("The PHMM beats the HMM", "5.1% to 4.5%", found, "w_o = 1", "HMM")
+    claim = "The SPHMM beats as many parameters in Gaussians"
+    page.finding(claim, "not in the paper", found, "SPHMM", "HMM, 7 Gaussians")
 
 
 if __name__ == "__main__":
-    main("ogawa", measure, render)
+    ex.main(measure, render, quick=["HMM", "w_o = 0.2"])

@@ -1,76 +1,64 @@
-"""Stephenson et al. 2002: Tables 1 and 2."""
+"""Stephenson et al. 2002: auxiliary variables in conditional mixtures.
+
+The paper has phone models of 4 and 6 Gaussians a state on PhoneBook's isolated telephone words,
+with the mean cepstrum subtracted. Its sizes, subtraction and stopping rule are kept. Six Gaussians
+have as many parameters as four that regress. Pitch is SIFT's, and rate is mrate.
+
+Departures: `commands` and FSDD have whole-word models. Means are each speaker's, since one short
+word's mean is mostly the word. Pitch is log F0, interpolated through unvoiced frames, less the
+speaker's mean; the paper does not say how it codes pitch, so two rows try F0 in hertz, with 0 where
+unvoiced. Each ridge is cross-validated in training. mrate is rough on words of half a second.
+"""
 
 from functools import partial
 
-from experiments.page import Page
-from experiments.runner import FSDD_ACROSS, Measured, Runner, main
-from mrhmm_jax.speech.study.comparison import System
-from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax import experiments as ex
+from mrhmm_jax.experiments import Recipe, System, tasks
 
-PAPER = Recipe(front_end={"pitch": "sift"}, mixtures=4, tolerance=1e-3)
-BASELINES = [System("baseline 4", PAPER), System("baseline 6", PAPER.but(mixtures=6))]
-TRACKS = {"pitch": "log-f0", "rate": "mrate"}
+FRONT_END = {"pitch": "sift", "normalise": "speaker", "normalise_aux": "speaker"}
+PAPER = Recipe(front_end=FRONT_END, mixtures=4, tolerance=1e-3, max_active=2500)
 
 
 def systems(track: str) -> list[System]:
-    return BASELINES + [
-        System(
-            f"{kind}, {state}",
-            PAPER.but(family=f"aux-{kind}", aux=(track,), hide=state == "hidden"),
-        )
+    return [System("baseline 4", PAPER), System("baseline 6", PAPER.but(mixtures=6))] + [
+        System(f"{kind}, {state}", PAPER.but(family=f"aux-{kind}", aux=(track,), hide=hide))
         for kind in ("joint", "separate", "independent")
-        for state in ("observed", "hidden")
+        for state, hide in (("observed", False), ("hidden", True))
     ]
 
 
-def measure(run: Runner) -> Measured:
-    quick = "baseline 4", "independent, observed", "independent, hidden"
+def with_pitch(corpus: ex.Corpus) -> list[System]:
+    rows = systems("log-f0") + [
+        System(f"{kind}, observed, in hertz", PAPER.but(family=f"aux-{kind}", aux=("f0",)))
+        for kind in ("joint", "separate")
+    ]
+    return rows + ex.reseeded(rows, "baseline 4", "joint, observed") * (corpus.name == "commands")
+
+
+def measure(run: ex.Runner) -> ex.Measured:
     return {
-        name: {
-            task.title: run.compare(task, run.some(systems(track), *quick))
-            for task in run.tasks(FSDD_ACROSS)
-        }
-        for name, track in TRACKS.items()
+        "pitch": run.compare([tasks.COMMANDS, tasks.JAPANESE, tasks.FSDD_ACROSS], with_pitch),
+        "rate": run.compare([tasks.COMMANDS, tasks.JAPANESE], systems("mrate")),
     }
 
 
-def render(measured: Measured, page: Page) -> None:
-    page.introduce(
-        "Stephenson et al. 2002: auxiliary variables in conditional mixtures",
-        """The paper has phone models on PhoneBook's telephone speech; here whole words have 8
-        states, with the paper's 4 and 6 Gaussians a state and its stopping rule. Pitch is SIFT's
-        log F0, interpolated through unvoiced frames, and rate is mrate, which is rough on words of
-        half a second.""",
-    )
+def render(measured: ex.Measured, page: ex.Page) -> None:
     pitch, rate = measured["pitch"], measured["rate"]
-    page.error_tables("Table 1, pitch", pitch)
-    page.error_tables("Table 2, rate", rate)
-    null = partial(page.finding, claim="no gain")
-    null(
-        "Pitch in each state does not help", "5.9% to 48.9%", pitch, "joint, observed", "baseline 4"
-    )
-    null(
-        "Pitch as a regressor does not beat as many parameters in Gaussians",
-        "4.3% to 5.3%",
-        pitch,
-        "independent, observed",
-        "baseline 6",
-    )
-    null("Hidden pitch does not help", "5.9% to 6.0%", pitch, "independent, hidden", "baseline 4")
-    null("Rate does not help", "5.9% to 6.0%", rate, "joint, observed", "baseline 4")
-    page.finding(
-        "Hiding pitch repairs the joint model",
-        "48.9% to 6.2%",
-        pitch,
-        "joint, hidden",
-        "joint, observed",
-    )
-    page.error_bars(
-        "errors",
-        "Tables 1 and 2 as a figure",
-        {f"{name}: {task}": results for name in TRACKS for task, results in measured[name].items()},
-    )
+    page.tables("Table 1, pitch", pitch)
+    page.tables("Table 2, rate", rate)
+    null = partial(page.finding, baseline="baseline 4", claim="no gain")
+    null("Pitch in each state does not help", "5.9% to 48.9%", pitch, "joint, observed")
+    claim = "Pitch as a regressor does not beat as many parameters in Gaussians"
+    null(claim, "4.3% to 5.3%", pitch, "independent, observed", baseline="baseline 6")
+    null("Hidden pitch does not help", "5.9% to 6.0%", pitch, "independent, hidden")
+    null("Rate does not help", "5.9% to 6.0%", rate, "joint, observed")
+    claim = "Hiding pitch repairs the joint model"
+    page.finding(claim, "48.9% to 6.2%", pitch, "joint, hidden", "joint, observed")
+    both = {
+        f"{name}: {t}": each for name in ("pitch", "rate") for t, each in measured[name].items()
+    }
+    page.panels("errors", "Tables 1 and 2 as a figure", both)
 
 
 if __name__ == "__main__":
-    main("stephenson", measure, render)
+    ex.main(measure, render, quick=["baseline 4", "independent, hidden"])

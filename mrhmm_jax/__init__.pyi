@@ -37,6 +37,7 @@ from .families.variance_regression import add_variance_regression as add_varianc
 from .families.warped.constructors import add_representations as add_representations
 from .families.warped.constructors import add_warps as add_warps
 from .families.warped.constructors import chosen_representations as chosen_representations
+from .families.warped.constructors import log_jacobians as log_jacobians
 from .families.warped.constructors import warped_hmm as warped_hmm
 from .inference.chains import forward_backward as forward_backward
 from .inference.chains import forward_filter as forward_filter

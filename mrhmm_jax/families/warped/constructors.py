@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from mrhmm_jax.core.checks import check_is_model
 from mrhmm_jax.core.hmm import HMM
@@ -83,6 +83,13 @@ def chosen_representations(model: HMM) -> Int[np.ndarray, " states"]:
     for choice in outermost(Choice, model.emission):
         return np.asarray(choice.merits).argmax(1)
     raise InputError("this model's states have no representations to choose among")
+
+
+def log_jacobians(model: HMM) -> Float[np.ndarray, " representations"]:
+    """Each representation's estimated log determinant: the mean over cells, in standard units."""
+    check_is_model(model)
+    spaces = outermost(Representation, model.emission)
+    return np.array([np.mean(each.log_determinants) for each in spaces])
 
 
 def _check_unwarped(model: HMM, data: Sequences) -> Sequences:

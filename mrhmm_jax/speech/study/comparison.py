@@ -16,7 +16,7 @@ from mrhmm_jax.speech.study.baseline import Progress
 from mrhmm_jax.speech.study.best import choose, contenders
 from mrhmm_jax.speech.study.defaults import for_corpus
 from mrhmm_jax.speech.study.families import sees_the_answer, tracks_of
-from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.requirements import check_settings
 from mrhmm_jax.speech.study.results import Outcome, Results, describe
 from mrhmm_jax.speech.study.splits import Fold
@@ -28,12 +28,25 @@ Probe = Callable[[Recogniser, Listener, Sequence[Recording]], Any]
 
 
 class System(NamedTuple):
-    """A row of a table, tested against the row whose label is `against`: by default, the first."""
+    """A row of a table, tested against the row whose label is `against`: by default, the first.
+
+    `among` names a setting and its values. Each fold takes the value that makes the fewest errors
+    on held-out training speakers; of equals, the first.
+    """
 
     label: str
     recipe: Recipe
     against: str | None = None
     probe: Probe | None = None
+    among: tuple[str, Sequence[Any]] | None = None
+
+    def variants(self, recipe: Recipe) -> dict[str, Recipe]:
+        if not self.among:
+            return {"": recipe}
+        name, values = self.among
+        if name not in (each.name for each in SETTINGS) or not values:
+            raise InputError(f"{self.label}: among needs a recipe's setting and some of its values")
+        return {f"{name} = {value}": recipe.but(**{name: value}) for value in values}
 
 
 class Study:
@@ -141,7 +154,8 @@ class Study:
             group = [
                 each for each, own in zip(systems, front_ends, strict=True) if own == front_end
             ]
-            needed = [own for each in group for own in contenders(asked[each.label], self.corpus)]
+            tried = (own for each in group for own in each.variants(asked[each.label]).values())
+            needed = [own for recipe in tried for own in contenders(recipe, self.corpus)]
             recordings = self.recordings(needed, folds)
             for number, fold in enumerate(folds, 1):
                 heading = f"fold {number} of {len(folds)}: " * (len(folds) > 1)
@@ -179,11 +193,17 @@ class Study:
             self.progress(heading + message)
 
         def key(system: System) -> list[Any]:
-            recipe = dataclasses.asdict(asked[system.label])
-            return [ids, recipe, system.recipe.front_end, self.language, code_of(system.probe)]
+            recipes = list(map(dataclasses.asdict, system.variants(asked[system.label]).values()))
+            return [ids, recipes, system.recipe.front_end, self.language, code_of(system.probe)]
+
+        def held_out_errors(recipe: Recipe) -> int:
+            return sum(trainer.held_out_errors(for_corpus(recipe, self.corpus)))
 
         def test(system: System) -> tuple[Any, ...]:
-            recogniser = self._trained(asked[system.label], trainer, progress)
+            chose, *others = variants = system.variants(asked[system.label])
+            if others and trainer.held_out:
+                chose = min(variants, key=lambda name: held_out_errors(variants[name]))
+            recogniser = self._trained(variants[chose], trainer, progress)
             progress(f"recognising {len(listener.recordings)} utterances with {system.label}")
             # A probe's longer lists begin with the best hypotheses, so it goes first.
             measured = system.probe and system.probe(recogniser, listener, train)
@@ -193,11 +213,14 @@ class Study:
                 "parameters": recogniser.model.parameter_count(),
                 "states": recogniser.model.states,
                 "mixtures": recogniser.about["settings"]["mixtures"],
+                "has_language_model": recogniser.language_model is not None,
                 "language_weight": recogniser.decoding.language_weight,
                 "insertion_penalty": recogniser.decoding.insertion_penalty,
                 "ridge": recogniser.about["ridge"],
                 "measured": measured,
             }
+            if chose:
+                details["chose"] = chose
             if "best" in recogniser.about:
                 details["best"] = recogniser.about["best"]["chose"]
             return words, details

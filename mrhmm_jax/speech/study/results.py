@@ -59,16 +59,20 @@ def contrasted(row: Row, baseline: Row, speakers: Sequence[str]) -> Row:
     }
 
 
+def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("mrhmm-jax", "jax", "numpy")}
+    return {"python": platform.python_version(), **packages}
+
+
 def gathered(corpus: Corpus, ids: list[str], speakers: list[str], rows: list[Row]) -> Results:
     """Scored rows, each set against the row that it names."""
     by_label = {row["label"]: row for row in rows}
     for row in rows:
         row |= contrasted(row, by_label[row["against"]], speakers)
-    packages = {name: version(name) for name in ("mrhmm-jax", "jax", "numpy")}
     return {
         "format": RESULTS_VERSION,
         "corpus": {"name": Path(corpus.name).name, "synthetic": corpus.synthetic},
-        "versions": {"python": platform.python_version(), **packages},
+        "versions": versions(),
         "rows": rows,
         "utterances": {"ids": ids, "speakers": speakers},
     }

@@ -56,6 +56,7 @@ def test_changed_code_cannot_take_up_a_stored_stage(tmp_path, monkeypatch):
     (source := tmp_path / "code" / "a.py").parent.mkdir()
     monkeypatch.setattr(stash, "PACKAGE", source.parent)
     monkeypatch.setattr(stash, "_package_code", stash._package_code.__wrapped__)
+    monkeypatch.setattr(stash, "source_digest", stash.source_digest.__wrapped__)
     found = []
     for number, code in enumerate(["x = 1", "x = 1", "x = 2"]):
         source.write_text(code)

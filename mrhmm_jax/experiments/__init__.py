@@ -1,0 +1,40 @@
+"""All that an experiment's script needs. See docs/experiments.md."""
+
+from mrhmm_jax.experiments import tasks
+from mrhmm_jax.experiments.command import main
+from mrhmm_jax.experiments.page import Page, rows_of
+from mrhmm_jax.experiments.runner import Measured, Runner, reseeded
+from mrhmm_jax.experiments.tasks import Task
+from mrhmm_jax.speech.corpus.corpus import Corpus
+from mrhmm_jax.speech.frontend.filter_banks import all_pass_warp
+from mrhmm_jax.speech.recognition.decoding import Listener, align_recordings, best_words
+from mrhmm_jax.speech.recognition.recogniser import Recogniser
+from mrhmm_jax.speech.recognition.recordings import Recording
+from mrhmm_jax.speech.recognition.recordings import measure as measure_tracks
+from mrhmm_jax.speech.recognition.scoring import count_errors
+from mrhmm_jax.speech.study.comparison import System
+from mrhmm_jax.speech.study.phones import cut_segments
+from mrhmm_jax.speech.study.recipe import Recipe
+
+__all__ = [
+    "Corpus",
+    "Listener",
+    "Measured",
+    "Page",
+    "Recipe",
+    "Recogniser",
+    "Recording",
+    "Runner",
+    "System",
+    "Task",
+    "align_recordings",
+    "all_pass_warp",
+    "best_words",
+    "count_errors",
+    "cut_segments",
+    "main",
+    "measure_tracks",
+    "reseeded",
+    "rows_of",
+    "tasks",
+]

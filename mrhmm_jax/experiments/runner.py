@@ -1,0 +1,137 @@
+"""Runs a script's systems on its tasks, or on what the user put in their place."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.experiments.tasks import SYNTHETIC, Task
+from mrhmm_jax.speech.corpus.corpus import Corpus
+from mrhmm_jax.speech.corpus.lexicon import read_lexicon
+from mrhmm_jax.speech.corpus.load import load_corpus
+from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
+from mrhmm_jax.speech.study.baseline import Progress
+from mrhmm_jax.speech.study.comparison import Study, System
+from mrhmm_jax.speech.study.phones import classify_phones
+from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.study.results import Results
+from mrhmm_jax.speech.study.splits import Fold, make_folds, usual_split
+
+Measured = dict[str, Any]
+Systems = Sequence[System] | Callable[[Corpus], Sequence[System]]
+
+SEED = re.compile(r", seed \d+$")
+
+
+def reseeded(
+    systems: Sequence[System], baseline: str, system: str, seeds: Sequence[int] = (1, 2)
+) -> list[System]:
+    """Further rows, in which the two systems with these labels meet again under other seeds."""
+    recipes = {each.label: each._replace(probe=None) for each in systems}
+    return [
+        recipes[label]._replace(
+            label=f"{label}, seed {seed}",
+            recipe=recipes[label].recipe.but(seed=seed),
+            against=f"{baseline}, seed {seed}",
+        )
+        for seed in seeds
+        for label in (baseline, system)
+    ]
+
+
+class Runner:
+    """`instead` replaces every list of tasks. `quick` names the rows to try on synthetic speech.
+
+    Finished stages are kept in `folder`.
+    """
+
+    def __init__(
+        self,
+        *,
+        instead: Sequence[Task] = (),
+        lexicon: Path | None = None,
+        quick: Collection[str] | None = None,
+        folder: Path | None = None,
+        progress: Progress = lambda message: None,
+    ) -> None:
+        self._instead = instead if quick is None else [SYNTHETIC]
+        self._lexicon, self._quick, self._folder, self._progress = lexicon, quick, folder, progress
+        self._corpus = cache(self._load)
+
+    def compare(
+        self, tasks: Sequence[Task], systems: Systems, language: str | None = None
+    ) -> dict[str, Results]:
+        """Word errors by the tasks' titles. `language` applies to continuous speech only."""
+        found = {}
+        for task, study, own, folds in self._prepared(tasks, systems, language):
+            settings = task._replace(corpus=Path(task.corpus).name)._asdict()
+            found[task.title] = {"settings": settings, **study.compare(own, folds)}
+        return found
+
+    def classify_phones(
+        self, tasks: Sequence[Task], systems: Systems, classes: Mapping[str, Collection[str]]
+    ) -> dict[str, dict[str, Results]]:
+        """Errors in phone segments, for each class and for "all".
+
+        A corpus with no phone labels is model-labelled, by a plain HMM of the training fold.
+        """
+        found = {}
+        for task, study, own, folds in self._prepared(tasks, systems, None):
+            by_class = classify_phones(study, own, folds, classes, System("aligner", Recipe()))
+            for name in by_class.keys() - {"all"}:
+                del by_class[name]["utterances"]  # They are those of "all", as are the settings.
+                for row in by_class[name]["rows"]:
+                    del row["settings"]
+            found[task.title] = by_class
+        return found
+
+    def _prepared(
+        self, tasks: Sequence[Task], systems: Systems, language: str | None
+    ) -> Iterator[tuple[Task, Study, Sequence[System], list[Fold]]]:
+        for task in self._instead or tasks:
+            try:
+                corpus = self._corpus(task.corpus)
+            except InputError as error:
+                if not task.optional:
+                    raise
+                warnings.warn(f"left out {task.title}: {error}", DataWarning, stacklevel=3)
+                continue
+            if task.training_only:
+                training = tuple(dataclasses.replace(each, split=None) for each in corpus.train)
+                corpus = dataclasses.replace(corpus, utterances=training)
+            if own := self._chosen(systems(corpus) if callable(systems) else systems):
+                study = self._study(corpus, language)
+                folds = make_folds(
+                    corpus, task.split or usual_split(corpus), task.folds, task.takes
+                )
+                yield task, study, own, folds
+                if study.failures:
+                    raise next(iter(study.failures.values()))
+
+    def _chosen(self, systems: Sequence[System]) -> Sequence[System]:
+        if self._quick is None:
+            return systems
+        return [
+            each._replace(recipe=each.recipe.but(iterations=2, tolerance=None))
+            for each in systems
+            if SEED.sub("", each.label) in self._quick
+        ]
+
+    def _load(self, name: str) -> Corpus:
+        corpus = load_corpus(name) if self._quick is None else synthetic_corpus(voices=3, takes=3)
+        if self._lexicon:
+            lexicon = read_lexicon(self._lexicon)
+            return dataclasses.replace(corpus, lexicon=lexicon, use_lexicon=True)
+        return corpus
+
+    def _study(self, corpus: Corpus, language: str | None) -> Study:
+        return Study(
+            corpus,
+            language=None if corpus.isolated else language,
+            folder=self._folder,
+            progress=lambda message: self._progress(f"{Path(corpus.name).name}: {message}"),
+        )
