@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
-PAPERS := extensions ogawa shinozaki fujinaga stephenson mokbel
+PAPERS := ogawa fujinaga extensions stephenson shinozaki mokbel
 
 .PHONY: run test test-slow test-oldest lint tables quick-tables check-install benchmarks clean $(PAPERS)
 
@@ -35,10 +35,10 @@ lint: $(VENV)/has-lint
 # Finished stages are kept in build/tables, so an interrupted run goes on where it stopped.
 tables: $(VENV)/has-package
 	$(MAKE) --jobs 2 $(PAPERS)
-	$(BIN)/python -m experiments.report
+	$(BIN)/python experiments/report.py
 
 $(PAPERS): $(VENV)/has-package
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m experiments.$@ $(FLAGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python experiments/$@.py $(FLAGS)
 
 quick-tables: $(VENV)/has-package
 	$(MAKE) --jobs 2 $(PAPERS) FLAGS=--quick

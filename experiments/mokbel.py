@@ -3,7 +3,7 @@
 The paper has digits over fixed and mobile telephones, and prints no error rates. As there, each
 state has one Gaussian, and chooses between mel and linear cepstra with one of three estimates of
 the Jacobian. The pseudo-inverse needs the filter bank applied after the logarithm, so it has a
-baseline of its own ("log first"). Two Gaussians have as many parameters as two spaces.
+baseline of its own ("log first"). A state uses one space, so the HMM is the baseline of equal size.
 
 Departures: `japanese` has tied phones. The exact warp is not in the paper. A small determinant is
 a bonus, as in the paper's equation 2, though its text says that one kept every state out.

@@ -10,6 +10,7 @@ import inspect
 from pathlib import Path
 
 import mrhmm_jax as mr
+from mrhmm_jax import experiments
 from mrhmm_jax.cli.parser import build_parser
 from mrhmm_jax.speech.study.recipe import FAMILIES
 
@@ -50,6 +51,15 @@ def offered():
         for name in names:
             value = getattr(importlib.import_module(f"mrhmm_jax.speech.{module}"), name)
             yield from signature_lines(f"speech.{module}.{name}", value)
+    for name in sorted(set(experiments.__all__) - {"tasks"}):
+        is_given = name in ("Corpus", "Listener", "Measured", "Recogniser", "Recording")
+        lines = signature_lines(f"experiments.{name}", getattr(experiments, name))
+        yield from [next(lines)] if is_given else lines
+    for owner in experiments.Page, experiments.Runner:
+        for name, method in vars(owner).items():
+            if not name.startswith("_"):
+                yield from signature_lines(f"experiments.{owner.__name__}.{name}", method)
+    yield from (f"experiments.tasks.{name}" for name in dir(experiments.tasks) if name.isupper())
     (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         for action in parser._actions:
@@ -68,6 +78,11 @@ def test_the_api_page_names_every_export():
     page = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*mr.__all__, *(name for names in SPEECH.values() for name in names)]
     assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
+
+
+def test_the_experiments_page_names_every_export():
+    page = (Path(__file__).parent.parent / "docs" / "experiments.md").read_text(encoding="utf-8")
+    assert [name for name in experiments.__all__ if f"`{name}`" not in page] == []
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from mrhmm_jax.experiments import tasks
 from mrhmm_jax.experiments.command import main
-from mrhmm_jax.experiments.page import Page, rows_of
+from mrhmm_jax.experiments.page import Page, rows_of, verdict_table
 from mrhmm_jax.experiments.runner import Measured, Runner, reseeded
 from mrhmm_jax.experiments.tasks import Task
 from mrhmm_jax.speech.corpus.corpus import Corpus
@@ -37,4 +37,5 @@ __all__ = [
     "reseeded",
     "rows_of",
     "tasks",
+    "verdict_table",
 ]

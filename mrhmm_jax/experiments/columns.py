@@ -53,7 +53,8 @@ def _cells(row: Row, first: str) -> dict[str, str]:
     probed = [fold["measured"] for fold in folds if isinstance(fold["measured"], dict)]
     for name, value in (probed[0] if probed else {}).items():
         if isinstance(value, int | float):
-            cells[name] = f"{np.mean([each[name] for each in probed]):.3g}"
+            mean = np.mean([each[name] for each in probed])
+            cells[f"probed {name}" if name in cells else name] = f"{mean:.3g}"
     return cells
 
 

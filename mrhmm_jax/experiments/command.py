@@ -38,7 +38,8 @@ def main(
     NAME is that of `measure`'s script, whose docstring gives the page its title and opening.
     `quick` has the labels of the rows that `--quick` runs.
     """
-    script, about = Path(inspect.getfile(measure)), inspect.getdoc(inspect.getmodule(measure))
+    script = Path(inspect.getfile(measure))
+    about = inspect.cleandoc(measure.__globals__["__doc__"] or script.stem)
     options, console = _options(script.name), Console(False)
     own = "quick" if options.quick else "own" if options.corpus else None
     folder = options.out or (BUILD / own if own else script.parent / "results")
@@ -57,7 +58,7 @@ def main(
             rows = (row for _, results in results_in(measured) for row in results["rows"])
             seeds = sorted({row["settings"]["seed"] for row in rows if "settings" in row})
             write_json(stored, {"format": RESULTS_VERSION, **origin, "seeds": seeds, **measured})
-        measured, page = _read(stored), Page(folder, script.stem, about or script.stem)
+        measured, page = _read(stored), Page(folder, script.stem, about)
         render(measured, page)
         page.write(measured, None if own else script.parent / "readings" / f"{script.stem}.md")
     except (InputError, FileNotFoundError) as error:

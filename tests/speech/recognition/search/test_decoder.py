@@ -273,3 +273,12 @@ def test_bad_arguments_are_refused(change, message):
     arguments = {"scores": np.zeros((3, 2)), "stay": [0, 0], "leave": [0, 0], **SETTINGS}
     with pytest.raises(InputError, match=message):
         Search({"a": [[0]]}, [], None, states=2).decode(**arguments | change)
+
+
+def test_max_active_bounds_a_small_network_too():
+    lexicon = {"early": [[0, 1]], "late": [[2, 3]]}
+    scores = np.full((8, 4), -200.0)
+    scores[:4, 0], scores[:4, 2], scores[4:, 1], scores[4:, 3] = 0.0, -5.0, -50.0, 0.0
+    search, arcs = Search(lexicon, [], None, states=4), np.zeros(4)
+    assert search.decode(scores, arcs, arcs, **SETTINGS)[0].words == ("late",)
+    assert search.decode(scores, arcs, arcs, **SETTINGS, max_active=1)[0].words == ("early",)
