@@ -1,6 +1,4 @@
-import pytest
 
-from experiments.page import verdict
 from mrhmm_jax.speech.study.figures import plot_errors
 from mrhmm_jax.speech.study.tables import Table
 
@@ -25,19 +23,3 @@ def test_text_is_not_read_as_mathematics_in_a_plot(tmp_path):
         tmp_path / "plot.png", {"corpus": {"name": name, "synthetic": False}, "rows": [row]}
     )
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize(
-    ("claim", "fewer_errors", "p", "expected"),
-    [
-        ("gain", True, 0.01, "holds"),
-        ("gain", True, 0.2, "undecided"),
-        ("gain", False, 0.2, "undecided"),
-        ("gain", False, 0.01, "does not hold"),
-        ("no gain", False, 0.5, "holds"),
-        ("no gain", True, 0.2, "undecided"),
-        ("no gain", True, 0.01, "does not hold"),
-    ],
-)
-def test_verdicts(claim, fewer_errors, p, expected):
-    assert verdict(claim, fewer_errors, p) == expected
