@@ -1,4 +1,3 @@
-
 from mrhmm_jax.speech.study.figures import plot_errors
 from mrhmm_jax.speech.study.tables import Table
 
