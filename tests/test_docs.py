@@ -64,6 +64,8 @@ def test_commands_that_are_not_run_name_what_exists(page):
                 assert set(benchmark_parser().parse_args(arguments).workloads) <= set(WORKLOADS)
             case ["python", "-m", module, *_]:
                 assert (ROOT / module.replace(".", "/")).with_suffix(".py").exists()
+            case ["python", script]:
+                assert (ROOT / script).is_file()
             case ["make", *arguments]:
                 subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
             case ["export", *settings]:
