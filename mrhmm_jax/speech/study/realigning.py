@@ -59,7 +59,7 @@ def realigned_baseline(
     for halvings in reversed(range(rounds)):
         if recipe.splice:
             inputs = inputs._replace(projection=projection_of(recipe, plain, labels))
-            data = inputs.read(recordings)
+        data = inputs.read(recordings)  # Without the graphs, which are of the untied states.
         warped = _warped(recipe, inventory, data, labels)
         inventory, labels = tie(warped, halvings)
         progress(f"aligning {inventory.states} states")

@@ -113,3 +113,10 @@ def test_all_the_parts_for_sentences_train_save_and_decode(tmp_path):
     heard, before = (list(map(best_words, recognise(each, tested))) for each in (loaded, trained))
     assert heard == before
     assert np.mean([a == b.utterance.words for a, b in zip(heard, tested, strict=True)]) > 0.5
+
+
+def test_states_are_tied_again_without_spliced_frames():
+    corpus = dataclasses.replace(CORPUS, use_lexicon=True)
+    untied = 3 * len(corpus.lexicon.phones) + 1
+    recipe = Recipe(front_end={"cepstra": 4}, realign=2, tied_states=2 * untied + 10, mixtures=1)
+    assert Study(corpus).train(recipe).model.states > untied + 5
