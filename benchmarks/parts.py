@@ -1,11 +1,12 @@
 """What each part of `best` adds, on speakers held out of a corpus's training set.
 
-    python -m benchmarks.parts [CORPUS [FOLDS]] [--lexicon FILE]
+    python -m benchmarks.parts [CORPUS [FOLDS]] [--lexicon FILE] [--one-fold] [--last ROWS]
 
 Each row adds one part to the row above. All decode at one language weight.
 """
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 from mrhmm_jax.cli.main import cache_compilations
@@ -26,22 +27,32 @@ PARTS = {
 
 def main() -> None:
     cache_compilations()
-    from mrhmm_jax.experiments import Recipe, Runner, System, Task
     from mrhmm_jax.experiments.columns import full_table
+    from mrhmm_jax.speech.corpus.lexicon import read_lexicon
+    from mrhmm_jax.speech.corpus.load import load_corpus
+    from mrhmm_jax.speech.study.comparison import Study, System
+    from mrhmm_jax.speech.study.recipe import Recipe
+    from mrhmm_jax.speech.study.splits import make_folds
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpus", nargs="?", default="an4")
     parser.add_argument("folds", nargs="?", type=int, default=2)
     parser.add_argument("--lexicon", type=Path)
+    parser.add_argument("--one-fold", action="store_true", help="test on the first fold only")
+    parser.add_argument("--last", type=int, default=len(PARTS), help="run only so many rows")
     options = parser.parse_args()
-    task = Task("held out", options.corpus, "speakers", options.folds, training_only=True)
+    corpus = load_corpus(options.corpus)
+    training = tuple(dataclasses.replace(each, split=None) for each in corpus.train)
+    lexicon = read_lexicon(options.lexicon) if options.lexicon else corpus.lexicon
+    corpus = dataclasses.replace(corpus, utterances=training, lexicon=lexicon, use_lexicon=True)
     recipe, systems = Recipe("adapted", language_weight=14, max_active=2500), list[System]()
-    for label, part in PARTS.items():
+    for number, (label, part) in enumerate(PARTS.items()):
         recipe = recipe.but(**part)
-        systems.append(System(label, recipe, systems[-1].label if systems else None))
+        if number >= len(PARTS) - options.last:
+            systems.append(System(label, recipe, systems[-1].label if systems else None))
     systems.append(System("all of them", recipe))
-    runner = Runner(lexicon=options.lexicon, folder=Path("build/parts"))
-    print(full_table(runner.compare([task], systems)[task.title]).markdown())
+    folds = make_folds(corpus, "speakers", options.folds)[: 1 if options.one_fold else None]
+    print(full_table(Study(corpus, folder=Path("build/parts")).compare(systems, folds)).markdown())
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ SYSTEMS = [
 
 
 def measure(run: ex.Runner) -> ex.Measured:
-    return {"parts": run.compare([tasks.COMMANDS, tasks.AN4_TRAINING], SYSTEMS)}
+    commands = tasks.COMMANDS._replace(title="commands, two folds of speakers", folds=2)
+    return {"parts": run.compare([commands, tasks.AN4_TRAINING], SYSTEMS)}
 
 
 def render(measured: ex.Measured, page: ex.Page) -> None:

@@ -6,7 +6,7 @@ cepstrum method, dP its slope, and R the log power from 50 to 600 Hz against the
 
 Departures: the shift is 10 ms, not 5. Each ridge is cross-validated in training, and regressors
 are held within their training range. The paper gives no band; ours was first explored on FSDD's
-test speakers, so FSDD is no independent test of R. `commands` has whole-word models. festvox-ru has
+test speakers, so FSDD is no independent test of R. Words are made of tied phones. festvox-ru has
 its own phone labels, and the other corpora's segments are model-labelled.
 """
 

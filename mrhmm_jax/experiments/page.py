@@ -22,6 +22,7 @@ _KEY = (
     "of more than a fifth. Only the verdicts' p is corrected. Values are given for each fold "
     "where the folds differ, and what was probed is their mean."
 )
+_FIRST_RELEASE = "These counts are from the first release, whose set-up differs from the script's."
 
 
 def rows_of(results: Results) -> dict[str, Row]:
@@ -131,7 +132,8 @@ class Page:
             for (cells, *_), (verdict, p) in zip(self._findings, judged, strict=True)
         ]
         title = self._title.rstrip(".")
-        parts = [f"# {title}", self._opening.strip(), _made_by(self._name, measured)]
+        opening = self._opening.strip() if "source" in measured else _FIRST_RELEASE
+        parts = [f"# {title}", opening, _made_by(self._name, measured)]
         if findings:
             parts += ["## Verdicts", verdict_table(findings)]
         if reading and reading.exists():
