@@ -16,8 +16,7 @@ _FRAMES_PER_GAUSSIAN = 150
 # Splits by classes of phones carry over to unseen contexts, so there can be more of them.
 _FRAMES_PER_CLASSED_STATE, _MOST_CLASSED_STATES, _CLASSED_MIXTURES = 330, 4000, 6
 _FOR_PHONES = {"positions": True, "phone_classes": True, "splice": 4, "max_active": 2500}
-_FOR_SENTENCES = {"cross_word": True, "habits": True, "phrases": True, "warp_silence": False}
-_FINER_SPECTRUM = {"cepstra": 20, "filters": 32}  # For a projection to choose from.
+_FOR_SENTENCES = {"cross_word": True, "phrases": True, "warp_silence": False}
 _TAKES_PER_GAUSSIAN, _SPEAKERS_PER_GAUSSIAN = 30, 4
 
 
@@ -56,8 +55,6 @@ def _best(recipe: Recipe, others: list[str], corpus: Corpus) -> Recipe:
     if recipe.units == "phones":
         recipe = recipe.filled(**_FOR_PHONES, realign=2 * is_diagonal)
         recipe = recipe if corpus.isolated else recipe.filled(**_FOR_SENTENCES)
-        if recipe.splice and not _FINER_SPECTRUM.keys() & recipe.front_end.keys():
-            front_end |= _FINER_SPECTRUM
     elif corpus.isolated and is_diagonal:
         recipe = recipe.filled(realign=1, shrinkage=20.0, mixtures=_word_mixtures(corpus))
     is_decorrelated = recipe.splice or not is_diagonal

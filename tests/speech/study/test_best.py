@@ -105,10 +105,10 @@ def test_a_choice_is_measured_and_recorded_in_the_file(tmp_path):
 def test_all_the_parts_for_sentences_train_save_and_decode(tmp_path):
     corpus = synthetic_corpus(connected=True, voices=4, takes=20)
     study = Study(corpus := dataclasses.replace(corpus, use_lexicon=True))
-    recipe = Recipe("best", budget=0, tied_states=60, mixtures=1, iterations=2)
+    recipe = Recipe("best", budget=0, habits=True, tied_states=60, mixtures=1, iterations=2)
     save_recogniser(tmp_path / "model", trained := study.train(recipe))
     loaded = load_recogniser(tmp_path / "model")
-    assert loaded.inventory.cross_word and loaded.inputs.projection.matrix.shape == (9, 20, 40)
+    assert loaded.inventory.cross_word and loaded.inputs.projection.matrix.shape == (9, 13, 40)
     tested = list(study.recordings([for_corpus(recipe, corpus)], [Fold((), corpus.test)]).values())
     heard, before = (list(map(best_words, recognise(each, tested))) for each in (loaded, trained))
     assert heard == before
