@@ -86,11 +86,8 @@ def following(inputs: Inputs, inventory: Inventory, recordings: Sequence[Recordi
 def train_baseline(
     recipe: Recipe, untied: Inventory, recordings: Sequence[Recording], progress: Progress
 ) -> Baseline:
-    random, options, inventory = (
-        np.random.default_rng(recipe.seed),
-        gaussian_options(recipe),
-        untied,
-    )
+    random, options = np.random.default_rng(recipe.seed), gaussian_options(recipe)
+    inventory = untied
     progress(f"flat start, {inventory.states} states")
     inputs = Inputs((str(recipe.outputs),))
     data = following(inputs, inventory, recordings)

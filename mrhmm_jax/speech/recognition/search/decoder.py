@@ -116,7 +116,8 @@ class Search:
         # An impossible word stays impossible at weight zero, where the product would be NaN.
         weight, penalty = max(float(language_weight), 1e-100), float(insertion_penalty)
         exact = beam == math.inf or self._size <= min(max_active, _LARGEST_FULL_PASS)
-        beam *= _WIDER_IF_SMALL if not exact and self._size <= _LARGEST_FULL_PASS else 1
+        if not exact and self._size <= _LARGEST_FULL_PASS:
+            beam *= _WIDER_IF_SMALL
         for factor in _WIDENINGS[: 1 if beam == math.inf else None]:
             width, most = float(beam * factor), float(max_active * factor)
             depth = width if nbest > 1 else _DEPTH_FOR_RIVALS * width if rivals else -1.0
