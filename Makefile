@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
-PAPERS := ogawa fujinaga extensions stephenson shinozaki mokbel
+# The longest first, so that both jobs end together.
+PAPERS := ogawa fujinaga shinozaki extensions mokbel stephenson
 
 .PHONY: run test test-slow test-oldest lint tables quick-tables check-install benchmarks clean $(PAPERS)
 

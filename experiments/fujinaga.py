@@ -7,7 +7,8 @@ cepstrum method, dP its slope, and R the log power from 50 to 600 Hz against the
 Departures: the shift is 10 ms, not 5. Each ridge is cross-validated in training, and regressors
 are held within their training range. The paper gives no band; ours was first explored on FSDD's
 test speakers, so FSDD is no independent test of R. Words are made of tied phones. festvox-ru has
-its own phone labels, and the other corpora's segments are model-labelled.
+its own phone labels, and the other corpora's segments are model-labelled. To save time, only the
+corpora of one speaker have dP. FSDD's 30 training words a speaker cannot fill four Gaussians.
 """
 
 from collections.abc import Sequence
@@ -50,23 +51,26 @@ def scatter(recogniser: ex.Recogniser, _: object, training: Sequence[ex.Recordin
     return {"title": title, "edges": np.round(edges, 3).tolist(), "counts": counts.tolist()}
 
 
-def eleven(base: Recipe) -> list[System]:
+def table(corpus: ex.Corpus, base: Recipe = PAPER) -> list[System]:
     return [System("HMM", base, probe=variances)] + [
         System(f"{name} {symbol}", base.but(family=family, aux=aux), probe=variances)
         for family, name in (("appended", "appended"), ("mr", "MR-HMM"))
         for symbol, aux in AUX.items()
+        if DP not in aux or corpus.name not in ("commands", "an4", "fsdd")
     ]
 
 
 def for_words(corpus: ex.Corpus) -> list[System]:
     base = PAPER.but(units="phones" if corpus.lexicon else "words")
     four, strong = base.but(mixtures=4), "HMM, 4 Gaussians"
-    rows = [*eleven(base), System("HMM, 2 Gaussians", base.but(mixtures=2)), System(strong, four)]
-    rows += [
+    rows = [*table(corpus, base), System("HMM, 2 Gaussians", base.but(mixtures=2))]
+    larger = [
+        System(strong, four),
         System("MR-HMM P+R, 4 Gaussians", four.but(family="mr", aux=(P, R)), strong),
         System("HMM, 8 Gaussians", base.but(mixtures=8), strong),
     ]
-    return rows + ex.reseeded(rows, "HMM", "MR-HMM R") * (corpus.name != "fsdd")
+    seeds = ex.reseeded(rows, "HMM", "MR-HMM R") * (corpus.name not in ("commands", "fsdd"))
+    return rows + larger * (corpus.name != "fsdd") + seeds
 
 
 def measure(run: ex.Runner) -> ex.Measured:
@@ -75,7 +79,7 @@ def measure(run: ex.Runner) -> ex.Measured:
     segmented = tasks.JAPANESE, tasks.RUSSIAN, tasks.AN4
     spoken = tasks.JAPANESE, tasks.COMMANDS, tasks.AN4, tasks.FSDD_WITHIN
     return {
-        "phones": run.classify_phones(segmented, eleven(PAPER), CLASSES),
+        "phones": run.classify_phones(segmented, table, CLASSES),
         "words": run.compare(spoken, for_words),
         "scatter": first["rows"][0]["folds"][0]["measured"],
     }

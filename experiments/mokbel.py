@@ -5,8 +5,9 @@ state has one Gaussian, and chooses between mel and linear cepstra with one of t
 the Jacobian. The pseudo-inverse needs the filter bank applied after the logarithm, so it has a
 baseline of its own ("log first"). A state uses one space, so the HMM is the baseline of equal size.
 
-Departures: `japanese` has tied phones. The exact warp is not in the paper. A small determinant is
-a bonus, as in the paper's equation 2, though its text says that one kept every state out.
+Departures: `japanese` has tied phones, and only FSDD has a telephone's band. The exact warp is not
+in the paper, and has as many parameters as four Gaussians. A small determinant is a bonus, as in
+the paper's equation 2, though its text says that one kept every state out.
 """
 
 from collections.abc import Sequence
@@ -37,11 +38,11 @@ def systems(corpus: ex.Corpus) -> list[System]:
     rows = [
         System("HMM", PAPER),
         System("HMM, log first", PAPER.but(jacobian="pseudo-inverse")),
+        System("HMM, linear cepstra", PAPER.but(outputs="cepstra@linear")),
         System("pseudo-inverse", WARPED.but(jacobian="pseudo-inverse"), "HMM, log first"),
         System("regression by cell", WARPED.but(jacobian="regression")),
         System("covariance by cell", WARPED.but(jacobian="covariance")),
         System("exact warp", WARPED),
-        System("HMM, 2 Gaussians", PAPER.but(mixtures=2)),
         System("HMM, 4 Gaussians", PAPER.but(mixtures=4)),
         System("covariance by cell, 4 Gaussians", WARPED.but(jacobian="covariance", mixtures=4)),
     ]
@@ -63,6 +64,8 @@ def render(measured: ex.Measured, page: ex.Page) -> None:
     claim = "One regression matrix does not help"
     null(claim, "no change", system="pseudo-inverse", baseline="HMM, log first")
     page.finding("An exact warp helps", "not in the paper", found, "exact warp", "HMM")
+    claim = "An exact warp beats as many parameters in Gaussians"
+    page.finding(claim, "not in the paper", found, "exact warp", "HMM, 4 Gaussians")
     with page.figure("warp", "Figure 1: the bilinear frequency warp") as figure:
         axes, frequency = figure.subplots(), np.linspace(0, 0.5, 200)
         for alpha in 0.8, 0.6, 0.4, 0.2, 0, -0.2, -0.4, -0.6, -0.8:

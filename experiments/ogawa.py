@@ -4,7 +4,8 @@ The paper trains demi-syllables on 20,414 Japanese sentences, over forty times a
 States have one full-covariance Gaussian, and arcs take the printed form at w_t = 1. The lag is the
 paper's 7. w_o = 1 is the PHMM. The row "SPHMM" takes the w_o of 0.2, 0.4 and 0.7 that does best on
 held-out training speakers; the paper reports the best on its test set, 0.2. Seven Gaussians have
-about as many parameters as the SPHMM.
+about as many parameters as the SPHMM. On AN4, four rows are repeated with no tuning, at the default
+language weight of 10.
 
 Departures: the units are tied phones (AN4 has a trigram of the training fold), or whole words for
 `commands`. Covariances have priors, and each ridge is cross-validated in training.
@@ -28,6 +29,13 @@ def weights(corpus: ex.Corpus) -> list[System]:
         System("conditional", PAPER.but(family="conditional")),
         System("HMM, 7 Gaussians", PAPER.but(mixtures=7)),
     ]
+    if corpus.name == "an4":
+        untuned = [
+            System(f"{label}, weight 10", recipe.but(language_weight=10.0), "HMM, weight 10")
+            for label, recipe, *_ in rows
+            if label in ("HMM", "w_o = 0.7", "w_o = 1", "HMM, 7 Gaussians")
+        ]
+        return [each for each in rows if each.label not in ("w_o = 0", "conditional")] + untuned
     return rows + ex.reseeded(rows, "HMM", "SPHMM") * (corpus.name == "japanese")
 
 

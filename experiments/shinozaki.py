@@ -45,11 +45,11 @@ def systems(corpus: ex.Corpus) -> list[System]:
         System(f"{name.upper()} 4 oracle", base.but(family=name, rate="oracle"))
         for name in ("hm-mw", "hm-trp")
     ]
-    for rate in "oracle", "hyp", "enrate":
+    for rate, counts in ("oracle", (3, 4)), ("hyp", (3, 4)), ("enrate", (3,)):
         rows.append(System(f"REG {rate}", base.but(family="rate-reg", rate=rate)))
         rows += [
             System(f"HM-HMM {modes} {rate}", base.but(family="hm-hmm", modes=modes, rate=rate))
-            for modes in (3, 4)
+            for modes in counts
         ]
     rows.append(System("BASE, twice the Gaussians", base.but(mixtures=2 * base.mixtures)))
     return rows + ex.reseeded(rows, "BASE", "HM-HMM 4 hyp") * (not corpus.isolated)

@@ -6,8 +6,9 @@ have as many parameters as four that regress. Pitch is SIFT's, and rate is mrate
 
 Departures: `commands` and FSDD have whole-word models. Means are each speaker's, since one short
 word's mean is mostly the word. Pitch is log F0, interpolated through unvoiced frames, less the
-speaker's mean; the paper does not say how it codes pitch, so two rows try F0 in hertz, with 0 where
-unvoiced. Each ridge is cross-validated in training. mrate is rough on words of half a second.
+speaker's mean. Each ridge is cross-validated in training, and variances have a floor. The paper
+gives no coding of pitch, ridge or floor, so further rows try F0 in hertz (0 where unvoiced), a
+ridge of 1, and a floor 10,000 times lower. mrate is rough on words of half a second.
 """
 
 from functools import partial
@@ -28,9 +29,14 @@ def systems(track: str) -> list[System]:
 
 
 def with_pitch(corpus: ex.Corpus) -> list[System]:
-    rows = systems("log-f0") + [
-        System(f"{kind}, observed, in hertz", PAPER.but(family=f"aux-{kind}", aux=("f0",)))
-        for kind in ("joint", "separate")
+    hertz, low = PAPER.but(family="aux-separate", aux=("f0",)), "baseline 4, low floor"
+    rows = [
+        *systems("log-f0"),
+        System("independent, ridge 1", PAPER.but(family="aux-independent", ridge=1.0)),
+        System("independent, hertz, ridge 1", hertz.but(family="aux-independent", ridge=1.0)),
+        System("separate, hertz", hertz),
+        System(low, PAPER.but(variance_floor=1e-6)),
+        System("separate, hertz, low floor", hertz.but(variance_floor=1e-6), low),
     ]
     return rows + ex.reseeded(rows, "baseline 4", "joint, observed") * (corpus.name == "commands")
 
@@ -48,6 +54,7 @@ def render(measured: ex.Measured, page: ex.Page) -> None:
     page.tables("Table 2, rate", rate)
     null = partial(page.finding, baseline="baseline 4", claim="no gain")
     null("Pitch in each state does not help", "5.9% to 48.9%", pitch, "joint, observed")
+    null("Appending pitch does not help", "5.9% to 60.5%", pitch, "separate, observed")
     claim = "Pitch as a regressor does not beat as many parameters in Gaussians"
     null(claim, "4.3% to 5.3%", pitch, "independent, observed", baseline="baseline 6")
     null("Hidden pitch does not help", "5.9% to 6.0%", pitch, "independent, hidden")
