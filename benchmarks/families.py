@@ -15,22 +15,26 @@ from functools import partial
 from pathlib import Path
 
 from mrhmm_jax.speech.corpus.load import load_corpus
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recipes.families import FAMILIES
+from mrhmm_jax.speech.recipes.settings import Recipe
+from mrhmm_jax.speech.recipes.stages import GRADIENT_STEPS
 from mrhmm_jax.speech.recognition.alignment import transcribed
 from mrhmm_jax.speech.recognition.decoding import best_words, recognise
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
 from mrhmm_jax.speech.recognition.scoring import count_errors
 from mrhmm_jax.speech.recognition.training import reestimate
 from mrhmm_jax.speech.study.comparison import Study
-from mrhmm_jax.speech.study.defaults import for_corpus
-from mrhmm_jax.speech.study.families import STEPS
-from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.splits import Fold
-from mrhmm_jax.speech.study.stages import GRADIENT_STEPS
 from mrhmm_jax.speech.study.tables import Table
 
 BASE = Recipe(tied_states=0, mixtures=2, iterations=2, rate="enrate", nbest=10, language_weight=10)
 RECIPES = {
-    **{name: BASE.but(family=name) for name in STEPS if name != "mmi"},
+    **{
+        name: BASE.but(family=name)
+        for name, own in FAMILIES.items()
+        if not (own.retrain or own.preset)
+    },
     "warped, by cell": BASE.but(family="warped", jacobian="covariance", scales=("linear",)),
 }
 

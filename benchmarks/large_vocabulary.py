@@ -21,8 +21,9 @@ from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.load import load_corpus
 from mrhmm_jax.speech.recognition.acoustics import state_scores
 from mrhmm_jax.speech.recognition.language.estimation import estimate
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import Recogniser, load_recogniser
-from mrhmm_jax.speech.recognition.recordings import Recording, measure
+from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.scoring import count_errors
 from mrhmm_jax.speech.recognition.search.decoder import MAX_ACTIVE, Hypothesis
 

@@ -30,8 +30,8 @@ def main() -> None:
     from mrhmm_jax.experiments.columns import full_table
     from mrhmm_jax.speech.corpus.lexicon import read_lexicon
     from mrhmm_jax.speech.corpus.load import load_corpus
+    from mrhmm_jax.speech.recipes.settings import Recipe
     from mrhmm_jax.speech.study.comparison import Study, System
-    from mrhmm_jax.speech.study.recipe import Recipe
     from mrhmm_jax.speech.study.splits import make_folds
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -18,6 +18,8 @@ RENAMED = {
         "expandable": "fast_path",
     },
     "Sequences": {"following": "with_graphs"},
+    "LastPass": {"hear": "decode"},
+    "Study": {"stash": "cache"},
 }
 
 
@@ -27,7 +29,7 @@ def is_ours(kind: type) -> bool:
 
 def with_released_names(kind: Class) -> Class:
     for released, present in RENAMED[kind.__name__].items():
-        is_method = callable(getattr(kind, present))
+        is_method = callable(getattr(kind, present, None))
         alias = _method(present) if is_method else property(operator.attrgetter(present))
         setattr(kind, released, alias)
     return kind

@@ -12,7 +12,7 @@ from pathlib import Path
 import mrhmm_jax as mr
 from mrhmm_jax import experiments
 from mrhmm_jax.cli.parser import build_parser
-from mrhmm_jax.speech.study.recipe import FAMILIES
+from mrhmm_jax.speech.recipes.families import FAMILIES
 
 SPEECH = {
     "corpus.load": ["load_corpus"],

@@ -5,22 +5,23 @@ import warnings
 from collections.abc import Iterator
 
 from mrhmm_jax.cli.console import Console
-from mrhmm_jax.cli.flags import front_end_of, given, recipe_of
-from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.cli.flags import code_of, front_end_of, given, recipe_of
+from mrhmm_jax.errors import DataWarning, InputError, counted
 from mrhmm_jax.speech.corpus.corpus import Corpus
-from mrhmm_jax.speech.corpus.lexicon import Lexicon, read_lexicon
+from mrhmm_jax.speech.corpus.letters import named_lexicon
+from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.load import load_corpus
-from mrhmm_jax.speech.corpus.summary import counted, summary
+from mrhmm_jax.speech.corpus.summary import summary
 from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recipes.conflicts import check_settings
+from mrhmm_jax.speech.recipes.defaults import for_corpus, too_many_words
+from mrhmm_jax.speech.recipes.families import PLAIN
+from mrhmm_jax.speech.recipes.settings import SETTINGS, Recipe
 from mrhmm_jax.speech.recognition.inventory import Inventory, whole_word_lexicon
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser
-from mrhmm_jax.speech.study.defaults import for_corpus, too_many_words
-from mrhmm_jax.speech.study.families import tracks_of
 from mrhmm_jax.speech.study.inspection import Finding, Setup, inspect_corpus
-from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
-from mrhmm_jax.speech.study.requirements import check_settings
 from mrhmm_jax.speech.study.trainer import ESTIMATED
 
 
@@ -45,7 +46,7 @@ def check(options: argparse.Namespace, console: Console) -> int:
 
 def _findings(options: argparse.Namespace, console: Console) -> Iterator[Finding]:
     recipe = recipe_of(options, options.family)
-    lexicon = options.lexicon and read_lexicon(options.lexicon)
+    lexicon = named_lexicon(options.lexicon)
     model = read_arpa(options.lm) if options.lm and options.lm not in ESTIMATED else None
     setup = _of_a_model(options, lexicon, model) if options.model else None
     corpus = load_corpus(
@@ -70,10 +71,11 @@ def _of_a_model(
     options: argparse.Namespace, lexicon: Lexicon | None, model: NGramModel | None
 ) -> Setup:
     settings = given(options, (each.name for each in SETTINGS)) | front_end_of(options)
-    if settings or options.family != "hmm":
+    if settings or (options.family != PLAIN.name and not code_of(options)):
         flag = next(iter(settings), "family").replace("_", "-")
         raise InputError(f"--{flag} is a setting for training, and --model has its own")
-    own = load_recogniser(options.model).using(lexicon=lexicon, language_model=model)
+    own = load_recogniser(options.model, code=code_of(options))
+    own = own.using(lexicon=lexicon, language_model=model)
     return Setup(own.front_end, own.tracks, own.inventory, own.language_model, is_trained=True)
 
 
@@ -86,6 +88,4 @@ def _of_training(recipe: Recipe, corpus: Corpus, model: NGramModel | None) -> Se
             message = "each word will get a model of its own; for phone models, give --lexicon"
             warnings.warn(message, DataWarning, stacklevel=2)
     inventory = Inventory.untied(lexicon, recipe.states or 1, recipe.silence_states or 0)
-    return Setup(
-        FrontEnd(**recipe.front_end), tracks_of(recipe), inventory, model, is_trained=False
-    )
+    return Setup(FrontEnd(**recipe.front_end), recipe.tracks, inventory, model, is_trained=False)

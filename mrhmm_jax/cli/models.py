@@ -1,16 +1,16 @@
 """`mrhmm decode`, `evaluate` and `align`."""
 
 import argparse
-import dataclasses
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mrhmm_jax.cli.console import Console
 from mrhmm_jax.cli.corpora import open_corpus
-from mrhmm_jax.cli.flags import given
+from mrhmm_jax.cli.flags import code_of, given
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import check_writable, write_text
 from mrhmm_jax.speech.corpus.alignment_files import (
@@ -21,41 +21,40 @@ from mrhmm_jax.speech.corpus.alignment_files import (
     by_utterance,
 )
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance, audio_digests
+from mrhmm_jax.speech.corpus.feature_files import holds_features, is_archive, read_archive
 from mrhmm_jax.speech.corpus.labels import write_textgrid
-from mrhmm_jax.speech.corpus.lexicon import missing_words, read_lexicon
+from mrhmm_jax.speech.corpus.letters import named_lexicon
+from mrhmm_jax.speech.corpus.lexicon import missing_words
 from mrhmm_jax.speech.corpus.names import safe_file_name
 from mrhmm_jax.speech.corpus.text import first_few
-from mrhmm_jax.speech.frontend.names import track_behind
-from mrhmm_jax.speech.frontend.sources import AudioFile
+from mrhmm_jax.speech.frontend.names import ALIGNED_RATE, own_outputs, track_behind
+from mrhmm_jax.speech.frontend.sources import AudioFile, FeatureFile
+from mrhmm_jax.speech.recipes.settings import Recipe
 from mrhmm_jax.speech.recognition.decoding import align_each, best_words, recognise
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser, load_recogniser
-from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, Recording, measure
+from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.scoring import count_errors, write_trn
-from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.results import scored
 from mrhmm_jax.speech.study.tables import Table, percent
 
 
 def _load(options: argparse.Namespace) -> Recogniser:
-    lexicon = options.lexicon and read_lexicon(options.lexicon)
+    lexicon = named_lexicon(options.lexicon)
     language_model = read_arpa(options.lm) if getattr(options, "lm", None) else None
-    recogniser = load_recogniser(options.model).using(
+    recogniser = load_recogniser(options.model, code=code_of(options)).using(
         lexicon=lexicon, language_model=language_model
     )
     changes = given(options, Decoding._fields)
     Recipe(**changes)  # It checks the values.
-    if recogniser.first_pass is not None:
-        earlier = recogniser.first_pass
-        earlier = dataclasses.replace(earlier, decoding=_changed(earlier.decoding, changes))
-        recogniser = dataclasses.replace(recogniser, first_pass=earlier)
     if getattr(options, "rate", None):
         if ALIGNED_RATE not in recogniser.inputs.aux:
             raise InputError(f"{options.model}: reads no aligned rate, so --rate does not apply")
         changes["oracle"] = options.rate == "oracle"
     elif options.command == "decode":
         changes["oracle"] = False
-    return dataclasses.replace(recogniser, decoding=_changed(recogniser.decoding, changes))
+    return recogniser.in_every_pass(lambda own: {"decoding": _changed(own.decoding, changes)})
 
 
 def _changed(decoding: Decoding, changes: dict[str, Any]) -> Decoding:
@@ -76,27 +75,32 @@ def _measure(
     return recordings, list(failures.values())
 
 
-def _beside(audio: Path, tracks: Sequence[str]) -> dict[str, Path]:
-    """A user's tracks for `a.wav` are in `a.NAME.csv`, `.txt` or `.npy`."""
-    return {
-        name: path
-        for name in map(track_behind, tracks)
-        for suffix in ("csv", "txt", "npy")
-        if (path := audio.parent / f"{audio.stem}.{safe_file_name(name)}.{suffix}").is_file()
+def _to_decode(path: Path, recogniser: Recogniser) -> Iterator[Utterance]:
+    """A recording, or what a file of features holds. Tracks of `a.wav` are in `a.NAME.SUFFIX`."""
+    tracks = {
+        name: file
+        for name in map(track_behind, recogniser.tracks)
+        for suffix in ("htk", "ark", "csv", "txt", "npy")
+        if (file := path.parent / f"{path.stem}.{safe_file_name(name)}.{suffix}").is_file()
     }
+    own = own_outputs(recogniser.passes[0].inputs.outputs[0])
+    if own is None or not holds_features(path):
+        yield Utterance(path.stem, AudioFile(path), (), "", tracks=tracks)
+        return
+    for id in read_archive(path) if is_archive(path) else [path.stem]:
+        yield Utterance(id, FeatureFile(path), (), "", tracks=tracks | {own.track: path})
 
 
 def decode(options: argparse.Namespace, console: Console) -> int:
-    recogniser, paths = _load(options), list(dict.fromkeys(options.audio))
-    stems = [path.stem for path in paths]
-    ids = stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
-    utterances = [
-        Utterance(
-            id, AudioFile(path), (), "" if options.one_speaker else id,
-            tracks=_beside(path, recogniser.tracks),
-        )
-        for id, path in zip(ids, paths, strict=True)
-    ]  # fmt: skip
+    recogniser = _load(options)
+    utterances = [e for path in dict.fromkeys(options.audio) for e in _to_decode(path, recogniser)]
+    if not utterances:
+        raise InputError(f"{options.audio[0]}: lists no utterances")
+    if len({each.id for each in utterances}) < len(utterances):
+        if any(is_archive(path) for path in options.audio):
+            raise InputError("two of the files have an utterance of the same id")
+        utterances = [replace(each, id=each.audio.name) for each in utterances]
+    utterances = [replace(e, speaker="" if options.one_speaker else e.id) for e in utterances]
     recordings, errors = _measure(recogniser, utterances, console)
     for recording, ranking in zip(recordings, recognise(recogniser, recordings), strict=True):
         if ranking:
@@ -124,10 +128,13 @@ def evaluate(options: argparse.Namespace, console: Console) -> int:
             console.warn(recording.too_short_for("any word, so its words count as deleted"))
     said, heard = [each.words for each in utterances], list(map(best_words, rankings))
     speakers = [each.speaker for each in utterances]
-    row = scored(list(map(partial(count_errors, lexicon=lexicon), said, heard)), speakers)
+    unit = options.score or recogniser.about.get("settings", {}).get("score", "words")
+    row = scored(
+        list(map(partial(count_errors, lexicon=lexicon, unit=unit), said, heard)), speakers
+    )
     del row["utterance_errors"]
     row |= {"synthetic": corpus.synthetic, "sees_the_answer": recogniser.decoding.oracle}
-    row["unreadable"] = len(errors)
+    row |= {"unreadable": len(errors), "unit": unit}
     row["trained_on"] = _warn_of_training_audio(recogniser, corpus, utterances, console)
     for name, transcripts in (("ref", said), ("hyp", heard)) if options.out else ():
         write_trn(
@@ -136,6 +143,7 @@ def evaluate(options: argparse.Namespace, console: Console) -> int:
             speakers,
             transcripts,
             lexicon=lexicon,
+            unit=unit,
         )
     console.result(json.dumps(row) if options.json else _report(row, corpus.has_speakers))
     return console.fail(f"{error} (left out)" for error in errors)
@@ -161,7 +169,7 @@ def _warn_of_training_audio(
 def _report(row: dict, has_speakers: bool) -> str:
     low, high = map(percent, row["interval"])
     lines = [
-        f"{row['errors']} errors in {row['total']} words: {percent(row['error_rate'])} "
+        f"{row['errors']} errors in {row['total']} {row['unit']}: {percent(row['error_rate'])} "
         f"(95% interval {low} to {high})"
         + " on synthetic speech" * row["synthetic"]
         + "; ORACLE: the rate sees the answer" * row["sees_the_answer"]
@@ -182,6 +190,7 @@ def align(options: argparse.Namespace, console: Console) -> int:
     recogniser = _load(options)
     lexicon = recogniser.inventory.lexicon
     corpus = open_corpus(options, console, lexicon, keep_missing=True)
+    lexicon = lexicon.with_words(word for each in corpus.utterances for word in each.words)
     unspelt = {each.id for each in corpus.utterances if lexicon.missing([each.words])}
     if unspelt:
         missing = missing_words(lexicon.missing(each.words for each in corpus.utterances))

@@ -5,15 +5,18 @@ from pathlib import Path
 
 from mrhmm_jax.cli.flags import add_front_end, add_settings, comma_list
 from mrhmm_jax.speech.corpus.layouts import LAYOUTS
-from mrhmm_jax.speech.study.recipe import FAMILIES
+from mrhmm_jax.speech.recipes.families import FAMILIES
 
 _CORPUS = (
-    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, commands, japanese, "
+    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, commands, japanese, pansori, "
     "or the path of a manifest or folder "
     "in any of the layouts of --layout"
 )
 _FAMILIES = "families (join them with + to compose):\n" + "\n".join(
-    f"  {name:16} {meaning}" for name, meaning in FAMILIES.items()
+    [
+        *(f"  {name:16} {family.help}" for name, family in FAMILIES.items()),
+        f"  {'FILE.py:NAME':16} a Family of your own",
+    ]
 )
 
 
@@ -75,7 +78,13 @@ def build_parser() -> argparse.ArgumentParser:
     for training in train, sweep, check:
         training.add_argument("--family", default="hmm", metavar="NAME", help="(hmm)")
     for training in compare, train, sweep, check:
-        training.add_argument("--lexicon", type=Path, metavar="FILE", help="train phone models")
+        training.add_argument(
+            "--lexicon", metavar="FILE", help="train phone models; or letters, to spell each word"
+        )
+        training.add_argument(
+            "--set", action="append", default=[], metavar="NAME=VALUE",
+            help="a setting of a family of your own; repeat for more",
+        )  # fmt: skip
         training.add_argument(
             "--lm",
             metavar="FILE",
@@ -89,7 +98,10 @@ def build_parser() -> argparse.ArgumentParser:
     align = command("align", "find the times of a corpus's words and phones")
     for using in evaluate, decode, align:
         using.add_argument("model", type=Path)
-        using.add_argument("--lexicon", type=Path, metavar="FILE", help="in place of the model's")
+        using.add_argument("--lexicon", metavar="FILE", help="in place of the model's")
+        using.add_argument(
+            "--family", metavar="FILE.py:NAME", help="the code, if it is a family of your own"
+        )
     for using in evaluate, decode:
         using.add_argument("--lm", type=Path, metavar="FILE", help="in place of the model's")
         add_settings(using, "language_weight", "insertion_penalty", "beam", "max_active", "nbest")
@@ -97,7 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print the counts as JSON")
     evaluate.add_argument("--out", type=Path, metavar="DIR", help="write ref.trn and hyp.trn")
     evaluate.add_argument("--rate", choices=("hyp", "oracle"), help="source of the aligned rate")
-    decode.add_argument("audio", type=Path, nargs="+")
+    add_settings(evaluate, "score")
+    decode.add_argument("audio", type=Path, nargs="+", help="or the features that the model reads")
     decode.add_argument("--one-speaker", action="store_true", help="normalise and adapt as one")
     align.add_argument("corpus", help=_CORPUS)
     align.add_argument("--out", type=Path, required=True, metavar="DIR")

@@ -10,13 +10,12 @@ from mrhmm_jax.cli.corpora import open_corpus
 from mrhmm_jax.cli.flags import given, grid_of, recipe_of
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import check_writable, write_text
-from mrhmm_jax.speech.corpus.lexicon import read_lexicon
+from mrhmm_jax.speech.corpus.letters import named_lexicon
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recipes.settings import SETTINGS, Recipe
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa_once
-from mrhmm_jax.speech.recognition.recogniser import save_recogniser
+from mrhmm_jax.speech.recognition.recogniser import Recogniser, load_recogniser, save_recogniser
 from mrhmm_jax.speech.study.comparison import Study, System
-from mrhmm_jax.speech.study.defaults import for_corpus
-from mrhmm_jax.speech.study.families import settings_read
-from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
 from mrhmm_jax.speech.study.results import Results, write_json
 from mrhmm_jax.speech.study.splits import make_folds, usual_split
 from mrhmm_jax.speech.study.sweeping import sweep_corpus, sweep_csv
@@ -27,7 +26,7 @@ from mrhmm_jax.speech.study.trainer import ESTIMATED
 def _study(options: argparse.Namespace, console: Console, folder: Path) -> Study:
     """Stages are kept in `folder` until the run ends, so that the same command can resume."""
     check_writable(folder.parent, options.out)
-    corpus = open_corpus(options, console, options.lexicon and read_lexicon(options.lexicon))
+    corpus = open_corpus(options, console, named_lexicon(options.lexicon))
     if options.lm and options.lm not in ESTIMATED:
         read_arpa_once(options.lm)  # A fault in it should show now, not after the training.
     return Study(
@@ -38,16 +37,16 @@ def _study(options: argparse.Namespace, console: Console, folder: Path) -> Study
 def _warn_of_unread(
     options: argparse.Namespace, console: Console, study: Study, recipes: Sequence[Recipe]
 ) -> None:
-    read = {name for each in recipes for name in settings_read(for_corpus(each, study.corpus))}
-    if any("best" in each.family for each in recipes):
-        read |= {"adaptation", "recipe", "budget"}
+    filled = (for_corpus(each, study.corpus) for each in recipes)
+    families = (family for each in (*recipes, *filled) for family in each.named)
+    read = {"freeze_variances"}.union(*(family.settings_read for family in families))
     names = (each.name for each in SETTINGS if each.metadata["group"] == "family")
     for name in sorted(given(options, names).keys() - read):
         console.warn(f"--{name.replace('_', '-')} applies to none of the chosen families")
 
 
 def _finish(study: Study, console: Console) -> int:
-    study.stash.discard()
+    study.cache.discard()
     return console.fail(f"{error} (left out)" for error in study.failures.values())
 
 
@@ -58,6 +57,16 @@ def _write(folder: Path, results: Results, plot: str) -> None:
     plot_errors(folder / plot, results)
 
 
+def _save(path: Path, recogniser: Recogniser, recipe: Recipe, console: Console) -> None:
+    save_recogniser(path, recogniser)
+    if recipe.families:
+        try:
+            load_recogniser(path, code=recipe.code)
+        except InputError as error:
+            cause = str(error).partition(";")[0]
+            console.warn(f"{cause}; define that at the top level of your file, under that name")
+
+
 def train(options: argparse.Namespace, console: Console) -> int:
     recipe = recipe_of(options, options.family)
     if options.out.is_dir():
@@ -65,7 +74,7 @@ def train(options: argparse.Namespace, console: Console) -> int:
     study = _study(options, console, options.out.with_name(f".{options.out.name}.stages"))
     _warn_of_unread(options, console, study, [recipe])
     recogniser = study.train(recipe)
-    save_recogniser(options.out, recogniser)
+    _save(options.out, recogniser, recipe, console)
     for note in recogniser.about["notes"]:
         if not note.startswith("left out"):
             console.warn(note)
@@ -82,7 +91,8 @@ def train(options: argparse.Namespace, console: Console) -> int:
 
 
 def compare(options: argparse.Namespace, console: Console) -> int:
-    systems = [System(family, recipe_of(options, family)) for family in options.families]
+    recipes = [recipe_of(options, family) for family in options.families]
+    systems = [System(recipe.family, recipe) for recipe in recipes]
     if not systems:
         raise InputError("--families names no family")
     study = _study(options, console, options.out / ".stages")
@@ -102,7 +112,8 @@ def compare(options: argparse.Namespace, console: Console) -> int:
 
 
 def sweep(options: argparse.Namespace, console: Console) -> int:
-    recipe, grid = recipe_of(options, options.family), grid_of(options.grid)
+    recipe = recipe_of(options, options.family)
+    grid = grid_of(options.grid, recipe)
     for name, values in grid.items():
         for value in values:
             recipe.but(**{name: value})  # It checks the value.
@@ -112,7 +123,7 @@ def sweep(options: argparse.Namespace, console: Console) -> int:
     results, best = sweep_corpus(study, recipe, grid, options.folds, options.restarts)
     _write(options.out, results, "sweep.png")
     write_text(options.out / "sweep.csv", sweep_csv(results))
-    save_recogniser(options.out / "best.mrhmm", study.train(best))
+    _save(options.out / "best.mrhmm", study.train(best), best, console)
     rows = []
     for row in results["rows"]:
         if "failure" in row:
@@ -120,8 +131,7 @@ def sweep(options: argparse.Namespace, console: Console) -> int:
         else:
             criteria = (
                 f"{row['held_out_log_likelihood']:.3f}",
-                f"{row['aic']:.0f}",
-                f"{row['bic']:.0f}",
+                *(f"{row[name]:.0f}" if name in row else "" for name in ("aic", "bic")),
             )
             rows.append([row_name(row), *error_cells(row)[:3], *criteria])
     header = "settings", "errors", "rate", "95% interval", "log-lik/frame", "AIC", "BIC"

@@ -7,19 +7,22 @@ from mrhmm_jax.experiments.runner import Measured, Runner, reseeded
 from mrhmm_jax.experiments.tasks import Task
 from mrhmm_jax.speech.corpus.corpus import Corpus
 from mrhmm_jax.speech.frontend.filter_banks import all_pass_warp
-from mrhmm_jax.speech.recognition.decoding import Listener, align_recordings, best_words
+from mrhmm_jax.speech.recipes.settings import Recipe
+from mrhmm_jax.speech.recognition.decoding import MultiPassDecoder, align_recordings, best_words
+from mrhmm_jax.speech.recognition.measuring import measure as measure_tracks
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.recognition.recordings import Recording
-from mrhmm_jax.speech.recognition.recordings import measure as measure_tracks
 from mrhmm_jax.speech.recognition.scoring import count_errors
 from mrhmm_jax.speech.study.comparison import System
 from mrhmm_jax.speech.study.phones import cut_segments
-from mrhmm_jax.speech.study.recipe import Recipe
+
+Listener = MultiPassDecoder  # Its released name.
 
 __all__ = [
     "Corpus",
     "Listener",
     "Measured",
+    "MultiPassDecoder",
     "Page",
     "Recipe",
     "Recogniser",

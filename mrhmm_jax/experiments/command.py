@@ -17,9 +17,9 @@ from mrhmm_jax.experiments.page import Page, results_in
 from mrhmm_jax.experiments.runner import Measured, Runner
 from mrhmm_jax.experiments.tasks import Task
 from mrhmm_jax.files import source_digest
+from mrhmm_jax.speech.recipes.user_code import PACKAGE
 from mrhmm_jax.speech.study.results import RESULTS_VERSION, versions, write_json
 from mrhmm_jax.speech.study.splits import SPLITS
-from mrhmm_jax.speech.study.stash import PACKAGE
 
 BUILD = Path("build/tables")
 

@@ -12,9 +12,9 @@ from mrhmm_jax.experiments.columns import change_cell, full_table, unlike_weight
 from mrhmm_jax.experiments.runner import SEED, Measured
 from mrhmm_jax.experiments.verdicts import Claim, Evidence, evidence, verdicts
 from mrhmm_jax.files import write_text
+from mrhmm_jax.speech.recipes.user_code import fingerprint
 from mrhmm_jax.speech.study.figures import draw_errors, save_figure
 from mrhmm_jax.speech.study.results import Results, Row, write_json
-from mrhmm_jax.speech.study.stash import fingerprint
 from mrhmm_jax.speech.study.tables import Table, markdown_text, p_value, percent
 
 _KEY = (

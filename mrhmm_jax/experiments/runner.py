@@ -11,13 +11,13 @@ from typing import Any
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.experiments.tasks import SYNTHETIC, Task
 from mrhmm_jax.speech.corpus.corpus import Corpus
-from mrhmm_jax.speech.corpus.lexicon import read_lexicon
-from mrhmm_jax.speech.corpus.load import load_corpus
+from mrhmm_jax.speech.corpus.letters import named_lexicon
+from mrhmm_jax.speech.corpus.load import load_corpus, with_lexicon
 from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
-from mrhmm_jax.speech.study.baseline import Progress
+from mrhmm_jax.speech.recipes.pipeline import Progress
+from mrhmm_jax.speech.recipes.settings import Recipe
 from mrhmm_jax.speech.study.comparison import Study, System
 from mrhmm_jax.speech.study.phones import classify_phones
-from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.results import Results
 from mrhmm_jax.speech.study.splits import Fold, make_folds, usual_split
 
@@ -124,8 +124,8 @@ class Runner:
     def _load(self, name: str) -> Corpus:
         corpus = load_corpus(name) if self._quick is None else synthetic_corpus(voices=3, takes=3)
         if self._lexicon:
-            lexicon = read_lexicon(self._lexicon)
-            return dataclasses.replace(corpus, lexicon=lexicon, use_lexicon=True)
+            corpus = with_lexicon(corpus, named_lexicon(self._lexicon))
+            return dataclasses.replace(corpus, use_lexicon=True)
         return corpus
 
     def _study(self, corpus: Corpus, language: str | None) -> Study:

@@ -4,7 +4,7 @@ import dataclasses
 import importlib
 import pkgutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +19,10 @@ DTYPES = {"bool", "float16", "float32", "float64"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _CENTRE = "rounded_centre", "centre_remainder"
+_UPGRADE = "upgrade mrhmm-jax"
+_NAME_IT = (
+    "pass `like=` a model built with it, or name a recogniser's family: --family FILE.py:NAME"
+)
 
 
 def _class_name(kind: type) -> str:
@@ -41,33 +45,37 @@ def module_classes() -> dict[str, type]:
     }
 
 
-def _find_class(name: str, classes: dict[str, type]) -> type:
-    if name not in classes:
-        folders = importlib.import_module("mrhmm_jax.families").__path__
-        for module in pkgutil.walk_packages(folders, "mrhmm_jax.families."):
-            importlib.import_module(module.name)
-        classes.update(module_classes() | classes)
-    if name not in classes:
-        advice = (
-            "import that before loading, or pass `like=`" if ":" in name else "upgrade mrhmm-jax"
-        )
-        raise ValueError(f"it uses the class {name}; {advice}")
-    return classes[name]
-
-
 class Code:
-    """The functions and classes of a user's model, which a file only names."""
+    """The functions and classes of a user's model, which a file only names.
 
-    def __init__(self, like: Any = None) -> None:
+    They are found at the same place in the model `like`, or else among those that are `named`.
+    """
+
+    def __init__(self, like: Any = None, named: Mapping[str, Any] | None = None) -> None:
         self.functions: dict[str, Any] = {}
-        self.classes = module_classes()
+        self.classes, self._named = module_classes(), named or {}
         encode({"model": like}, "", {}, self)
 
+    def module_class(self, name: str) -> type:
+        # A file that is run as a script defines its classes in another module than when imported.
+        own = self._named.get(name.partition(":")[2])
+        if isinstance(own, type) and issubclass(own, eqx.Module):
+            return own
+        if name not in self.classes:
+            folders = importlib.import_module("mrhmm_jax.families").__path__
+            for module in pkgutil.walk_packages(folders, "mrhmm_jax.families."):
+                importlib.import_module(module.name)
+            self.classes = module_classes() | self.classes
+        if name not in self.classes:
+            advice = f"import that before loading, or {_NAME_IT}" if ":" in name else _UPGRADE
+            raise ValueError(f"it uses the class {name}; {advice}")
+        return self.classes[name]
+
     def function(self, place: str, name: str) -> Any:
+        if place not in self.functions and name in self._named:
+            return self._named[name]
         if place not in self.functions:
-            raise ValueError(
-                f"it uses the function {name} as {place}; pass `like=` a model built with it"
-            )
+            raise ValueError(f"it uses the function {name} as {place}; {_NAME_IT}")
         if (given := _function_name(self.functions[place])) != name:
             message = f"the model was saved with {name} as {place}, and is loaded with {given}"
             warnings.warn(message, DataWarning, stacklevel=2)
@@ -142,9 +150,7 @@ def decode(node: Any, arrays: dict[str, np.ndarray], code: Code) -> Any:
         case {"tuple": items}:
             return tuple(decode(item, arrays, code) for item in items)
         case {"class": name, "fields": fields}:
-            return _instance(
-                _find_class(name, code.classes), decode({"dict": fields}, arrays, code)
-            )
+            return _instance(code.module_class(name), decode({"dict": fields}, arrays, code))
         case dict() | list():
             raise ValueError("its structure is not understood")
     return node

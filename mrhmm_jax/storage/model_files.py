@@ -8,6 +8,7 @@ import json
 import math
 import os
 import stat
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +74,9 @@ def write_file(path: PathLike, contents: dict[str, Any]) -> None:
         scratch.write_bytes(safetensors.numpy.save(arrays, header))
 
 
-def read_file(path: PathLike, like: HMM | None = None) -> dict[str, Any]:
+def read_file(
+    path: PathLike, like: HMM | None = None, named: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"the path of a model file is needed, not {type(path).__name__}")
     try:
@@ -96,7 +99,7 @@ def read_file(path: PathLike, like: HMM | None = None) -> dict[str, Any]:
         raise InputError(f"{path}: damaged: its contents do not match their checksum")
     try:
         _check_arrays(arrays)
-        return {**decode(json.loads(header["contents"]), arrays, Code(like))}
+        return {**decode(json.loads(header["contents"]), arrays, Code(like, named))}
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: cannot be loaded: {error}") from None
 

@@ -5,14 +5,15 @@ import pytest
 import soundfile
 
 from mrhmm_jax.cli.main import main
-from mrhmm_jax.speech.study import inspection, stages
+from mrhmm_jax.speech.recipes import stages
+from mrhmm_jax.speech.study import inspection
 
 MODEL = Path(__file__).parents[1] / "fixtures" / "format-1" / "phones.mrhmm"
 
 
 @pytest.fixture(autouse=True)
 def nothing_trains(monkeypatch):
-    monkeypatch.setattr(stages, "train_baseline", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr(stages, "begin", lambda *_, **__: pytest.fail("training began"))
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.experiments import Page, Recipe, Runner, System, tasks
 from mrhmm_jax.experiments.page import counts_stamp
-from mrhmm_jax.speech.study.trainer import Trainer
+from mrhmm_jax.speech.study.trainer import RecogniserTrainer
 
 SMALL = Recipe(front_end={"cepstra": 3, "deltas": 0}, states=3)
 SCRIPT = '''"""My study.
@@ -49,7 +49,7 @@ def test_a_setting_is_chosen_on_training_speech_alone(monkeypatch):
         seen.update(each.utterance.id for each in trainer.recordings)
         return [abs(recipe.variance_floor - 0.5) > 0]
 
-    monkeypatch.setattr(Trainer, "held_out_errors", errors)
+    monkeypatch.setattr(RecogniserTrainer, "held_out_errors", errors)
     rows = [
         System("given", SMALL.but(variance_floor=0.5)),
         System("chosen", SMALL, among=("variance_floor", [0.01, 0.5, 5.0])),

@@ -192,7 +192,7 @@ def with_fresh_warps(model: HMM, data: Sequences) -> HMM:
 
 
 @compiled
-def _adapted(model: HMM, statistics: list[AffineStatistics]) -> HMM:
+def with_solved_warps(model: HMM, statistics: list[AffineStatistics]) -> HMM:
     in_order = iter(statistics)
     return map_outermost(SolvedAffineWarp, lambda warp: warp.adapted(next(in_order)), model)
 
@@ -200,7 +200,7 @@ def _adapted(model: HMM, statistics: list[AffineStatistics]) -> HMM:
 def _adapt_in_closed_form(model: HMM, data: Sequences, iterations: int) -> tuple[HMM, list[str]]:
     for _ in range(iterations):
         totals, statistics = expectation(model, data)
-        model = _adapted(model, outermost(AffineStatistics, statistics.emission))
+        model = with_solved_warps(model, outermost(AffineStatistics, statistics.emission))
     return model, [data.names[member] for member in np.flatnonzero(totals == -np.inf)]
 
 

@@ -11,8 +11,9 @@ from typing import Literal
 import numpy as np
 
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.speech.corpus.feature_files import file_behind
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
-from mrhmm_jax.speech.frontend.sources import Audio, AudioFile, Source
+from mrhmm_jax.speech.frontend.sources import Audio, AudioFile, FeatureFile, Source
 
 Split = Literal["train", "dev", "test"]
 
@@ -35,7 +36,7 @@ class Utterance:
     """
 
     id: str
-    audio: Source
+    audio: Source | FeatureFile
     words: tuple[str, ...]
     speaker: str
     split: Split | None = None
@@ -48,8 +49,13 @@ class Utterance:
     def name(self) -> str:
         """What messages call it: its file, and its id too if it is only a part of that."""
         audio = self.audio
-        is_part = isinstance(audio, AudioFile) and audio != AudioFile(audio.path)
-        return f"{audio.name} ({self.id})" if is_part else audio.name
+        is_whole = isinstance(audio, Audio) or audio == AudioFile(audio.path)
+        return audio.name if is_whole else f"{audio.name} ({self.id})"
+
+    @property
+    def sound(self) -> Source | None:
+        """Its audio, unless it has only features."""
+        return None if isinstance(self.audio, FeatureFile) else self.audio
 
 
 @dataclass(frozen=True)
@@ -124,8 +130,10 @@ def audio_digests(utterances: Iterable[Utterance]) -> list[str]:
 
 def _sounds(utterances: Iterable[Utterance]) -> Iterator[list[object]]:
     of_file = cache(_file_digest)
-    for audio in (each.audio for each in utterances):
-        if isinstance(audio, Audio):
+    for id, audio in ((each.id, each.audio) for each in utterances):
+        if isinstance(audio, FeatureFile):  # An archive holds many, by id.
+            yield [of_file(file_behind(audio.path)), id, float(audio.start)]
+        elif isinstance(audio, Audio):
             samples = np.ascontiguousarray(audio.samples, "<f4").tobytes()
             yield [hashlib.sha256(samples).hexdigest(), int(audio.sample_rate)]
         else:

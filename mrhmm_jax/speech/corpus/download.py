@@ -40,6 +40,7 @@ class Archive:
     patterns: tuple[str, ...]
     digest: str
     max_bytes: int = MAX_ARCHIVE_BYTES
+    terms: str = ""  # What its licence forbids, to be said when it is downloaded.
 
     def holds(self, relative: str) -> bool:
         return any(fnmatchcase(relative, pattern) for pattern in self.patterns)
@@ -105,7 +106,8 @@ class _LimitedFile(io.FileIO):
 def _download_with_retries(archive: Archive, destination: Path) -> None:
     from requests import RequestException
 
-    _log.warning("downloading %s from %s", archive.name, archive.url)
+    terms = f"; {archive.terms}" * bool(archive.terms)
+    _log.warning("downloading %s from %s%s", archive.name, archive.url, terms)
     for seconds in RETRY_SECONDS:
         try:
             return _download(archive, destination)

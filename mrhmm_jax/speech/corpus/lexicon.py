@@ -60,6 +60,14 @@ class Lexicon:
     def __repr__(self) -> str:
         return f"Lexicon({len(self)} words, {len(self.phones)} phones)"
 
+    def for_words(self, words: Iterable[str]) -> "Lexicon":
+        """A lexicon that makes up pronunciations gives one for just these words."""
+        return self
+
+    def with_words(self, words: Iterable[str]) -> "Lexicon":
+        """A lexicon that makes up pronunciations gains those for which its phones are enough."""
+        return self
+
     def spelling(self, word: str) -> str | None:
         """The word as this lexicon spells it: itself if listed, else the first with its key.
 

@@ -36,6 +36,7 @@ NAMED_CORPORA: dict[str, Callable[[], Corpus]] = {
     "festvox-ru": published.load_festvox_ru,
     "commands": published.load_commands,
     "japanese": published.load_japanese,
+    "pansori": published.load_pansori,
 }
 
 Readers = dict[str, Callable[[Path], list[Utterance]]]
@@ -50,23 +51,23 @@ def load_corpus(
 ) -> Corpus:
     """A corpus by name, or by the path of a manifest or folder in any of the `LAYOUTS`.
 
-    A name wins over a folder called the same; write `./fsdd` for the folder. But `commands` and
-    `japanese` are common names for folders of one's own, so there the folder wins.
+    A name wins over a folder called the same; write `./fsdd` for the folder. But `commands`,
+    `japanese` and `pansori` may well be folders of one's own, so there the folder wins.
 
     Args:
         layout: Overrides what the files themselves suggest.
         lexicon: Becomes the corpus's. Words that it lists apart, such as US and us, or ka: and
-            ka, stay apart.
+            ka, stay apart. A `LetterLexicon` spells the corpus's words.
         keep_missing: A manifest or wav.scp may name files that are absent. Each fails when read.
     """
     if layout is not None:
         check_choice("the layout", layout, LAYOUTS)
-    is_own = name_or_path in ("commands", "japanese") and Path(name_or_path).exists()
+    is_own = name_or_path in ("commands", "japanese", "pansori") and Path(name_or_path).exists()
     if isinstance(name_or_path, str) and name_or_path in NAMED_CORPORA and not is_own:
         if layout is not None:
             raise InputError(f"{name_or_path}: is built in; write ./{name_or_path} for a folder")
         corpus = NAMED_CORPORA[name_or_path]()
-        return corpus if lexicon is None else replace(corpus, lexicon=lexicon)
+        return with_lexicon(corpus, lexicon)
     path = Path(name_or_path)
     try:
         if not name_or_path or not path.exists():
@@ -80,7 +81,14 @@ def load_corpus(
         parts, utterances = _detected_and_read(tree, path, layout, readers)
     except OSError as error:
         raise unreadable(Path(error.filename or path), error) from error
-    return Corpus(str(path), tuple(utterances), lexicon, kind=_kind(path, parts, utterances))
+    corpus = Corpus(str(path), tuple(utterances), kind=_kind(path, parts, utterances))
+    return with_lexicon(corpus, lexicon)
+
+
+def with_lexicon(corpus: Corpus, lexicon: Lexicon | None) -> Corpus:
+    if lexicon is None:
+        return corpus
+    return replace(corpus, lexicon=lexicon.for_words(w for e in corpus.utterances for w in e.words))
 
 
 def _readers(tree: Tree, lexicon: Lexicon | None, keep_missing: bool) -> Readers:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from mrhmm_jax.errors import InputError
@@ -10,7 +11,11 @@ from mrhmm_jax.speech.corpus.corpus import Corpus, Split, Utterance
 from mrhmm_jax.speech.corpus.download import Archive, fetch, local_folder
 from mrhmm_jax.speech.corpus.kana import phones_of
 from mrhmm_jax.speech.corpus.labels import read_labels
+from mrhmm_jax.speech.corpus.layouts.librispeech import read_librispeech
+from mrhmm_jax.speech.corpus.layouts.tree import Tree
+from mrhmm_jax.speech.corpus.letters import LetterLexicon, syllables
 from mrhmm_jax.speech.corpus.lexicon import Lexicon, read_lexicon
+from mrhmm_jax.speech.corpus.prose import prose_words
 from mrhmm_jax.speech.corpus.text import line_error, quoted, read_lines, split_words
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
@@ -56,6 +61,15 @@ JAPANESE = Archive(
     ("lib/mp3/*.mp3",),
     "b8d358d58da728ff8aa17b7d5a0d10581d6afd2a0ab249bdb48cb6a8a9932643",
 )
+PANSORI = Archive(
+    "pansori",
+    "https://github.com/yc9701/pansori-tedxkr-corpus/archive/"
+    "b24c3933cb44192e8f1e0ca76ccfe01526e5d09c.zip",
+    ("data/*.flac", "data/*.trans.txt"),
+    "95234c9ef224dfc8a4f1a30a4cb5ad236d354852934755c9a68c739ce2d30518",
+    terms="its licence is CC BY-NC-ND 4.0: no commercial use, and no sharing of changed copies",
+)
+_PANSORI_TRAINING_SPEAKERS = 10
 FESTVOX_RU_FOLDER = Path("/usr/share/festival/voices/russian/msu_ru_nsh_clunits")
 
 DIGITS = {
@@ -137,6 +151,18 @@ def _is_stereo(file: Path) -> bool:
             return bool(soundfile.info(stream).channels == 2)
     except soundfile.LibsndfileError as error:
         raise InputError(f"{file}: cannot be read as audio: {error.error_string}") from error
+
+
+def load_pansori() -> Corpus:
+    """Korean lectures. The words are syllables, spelt by jamo, and the first ten speakers train."""
+    folder = fetch(PANSORI) / "data"
+    spoken = read_librispeech(
+        Tree(folder), lambda text: tuple(each for w in prose_words(text) for each in syllables(w))
+    )
+    training = sorted({each.speaker for each in spoken})[:_PANSORI_TRAINING_SPEAKERS]
+    utterances = [replace(e, split="train" if e.speaker in training else "test") for e in spoken]
+    lexicon = LetterLexicon(word for each in utterances for word in each.words)
+    return Corpus("pansori", tuple(utterances), lexicon, use_lexicon=True)
 
 
 def load_festvox_ru() -> Corpus:

@@ -7,7 +7,14 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mrhmm_jax.speech.corpus.text import line_error, normalised, split_words, word_key
+from mrhmm_jax.speech.corpus.text import (
+    line_error,
+    normalised,
+    quoted,
+    read_lines,
+    split_words,
+    word_key,
+)
 
 DELIMITERS = "\t;|,"
 
@@ -88,3 +95,16 @@ def find_file(written: str, folders: Sequence[Path]) -> Path | None:
             if os.path.isfile(folder / spelling):  # noqa: PTH113
                 return (folder / spelling).absolute()
     return None
+
+
+def keyed_lines(path: Path) -> dict[str, tuple[int, str]]:
+    """Lines of a key and the rest, as Kaldi has them: each key's line number and rest."""
+    entries: dict[str, tuple[int, str]] = {}
+    for number, line in read_lines(path):
+        first, *rest = line.split(maxsplit=1) or [""]
+        key = "".join(split_words(first))
+        if key in entries:
+            raise line_error(path, number, f"{quoted(key)} is already on line {entries[key][0]}")
+        if key not in ("", "#"):
+            entries[key] = (number, "".join(rest).strip())
+    return entries

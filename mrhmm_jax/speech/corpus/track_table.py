@@ -26,11 +26,15 @@ Row = tuple[int, list[str]]
 
 
 class TrackTable(NamedTuple):
-    """`clock` is the time column in seconds, if there is one. Rows not `filled` are NaN."""
+    """`clock` is the time column in seconds, if there is one. Rows not `filled` are NaN.
+
+    `shift` is the seconds from one row to the next, if the file's header says.
+    """
 
     clock: Float[np.ndarray, " rows"] | None
     values: Float[np.ndarray, "rows dim"]
     filled: Bool[np.ndarray, " rows"]
+    shift: float | None = None
 
 
 def read_track_table(path: Path) -> TrackTable:

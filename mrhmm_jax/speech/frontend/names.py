@@ -20,7 +20,12 @@ TRACK_NAMES = {
     "log-cepstra@SCALE": "the same, with the filter bank applied to the log spectrum",
 }
 PITCH_TRACKS = ("f0", "log-f0", "delta-log-f0", "voiced-log-f0", "voicing")
+# Tracks that are not measured from the audio alone.
+ALIGNED_RATE, SPEAKER, ADAPTED = "aligned-rate", "speaker", "adapted-outputs"
+FROM_A_FIRST_PASS = frozenset({ALIGNED_RATE, SPEAKER, ADAPTED})
+ENERGY = "flat-start-energy"  # Its first column is the log energy. Only audio has it.
 
+_NEIGHBOUR = re.compile(r"outputs@([-+]?\d{1,4})")
 _CEPSTRAL_NAME = re.compile(r"(log-)?cepstra@(mel|linear|[-+]?(?:0|0?\.[0-9]+))")
 _OWN_OUTPUTS = re.compile(r"(.+)\|(none|utterance|speaker)\|([012])")
 
@@ -43,6 +48,11 @@ class OwnOutputs(NamedTuple):
 def own_outputs(name: str) -> OwnOutputs | None:
     match = _OWN_OUTPUTS.fullmatch(name)
     return OwnOutputs(match[1], match[2], int(match[3])) if match else None
+
+
+def neighbour_offset(name: str) -> int | None:
+    """N, if the track is `outputs@N`: the model's own outputs so many frames later."""
+    return int(match[1]) if (match := _NEIGHBOUR.fullmatch(name)) else None
 
 
 def track_behind(name: str) -> str:

@@ -43,4 +43,21 @@ class AudioFile:
         return self.start if last > duration + min(self.start / 2, OVERSHOOT_SECONDS) else 0.0
 
 
+@dataclass(frozen=True)
+class FeatureFile:
+    """Stands for the audio of an utterance that has only features: the file of its first track.
+
+    `shift` is the seconds from one frame to the next, if the corpus says.
+    """
+
+    path: Path
+    start: float = 0.0
+    end: float | None = None
+    shift: float | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.path)
+
+
 Source = Audio | AudioFile

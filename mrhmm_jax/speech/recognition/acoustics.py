@@ -41,7 +41,9 @@ def state_scores(model: HMM, data: Sequences) -> Iterator[tuple[Table, Table, Ta
     """For each sequence, the log scores of its frames, and the log weights to stay and to leave."""
     check_data(model, data)
     if model.modes is not None:
-        raise InputError("a model with hidden modes rescores N-best lists; it cannot be searched")
+        raise InputError(
+            "a model with hidden modes cannot be searched; its family needs rescores=True"
+        )
     part_of = data.starts // _FRAMES_AT_ONCE
     for number in np.unique(part_of):
         part = data[part_of == number]

@@ -1,5 +1,6 @@
 """Which aligner takes a recording: the engine, for many short ones at once, or the long aligner."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,6 +64,9 @@ def _one(data: Sequences, number: int) -> Sequences:
 
 def _graphs(recogniser: Recogniser, transcripts: Sequence[Words]) -> list[Transcript]:
     inventory = recogniser.inventory
+    lexicon = inventory.lexicon.with_words(word for words in transcripts for word in words)
+    if lexicon is not inventory.lexicon:
+        inventory = dataclasses.replace(inventory, lexicon=lexicon)
     return transcript_graphs(inventory, inventory.lexicon.respell(transcripts))
 
 
@@ -81,6 +85,5 @@ def _align_alone(
 
 
 def _guide(recogniser: Recogniser, recording: Recording, graph: Transcript) -> Alignment | None:
-    first = recogniser.first_pass
-    assert first is not None
+    first = recogniser.passes[0]
     return _align_alone(first, first.inputs.read([recording]), recording, graph)

@@ -13,9 +13,9 @@ from mrhmm_jax.errors import InputError
 from mrhmm_jax.queries.scoring import best_node_paths
 from mrhmm_jax.speech.corpus.corpus import Label
 from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_graphs
-from mrhmm_jax.speech.recognition.habits import Use
 from mrhmm_jax.speech.recognition.inventory import Inventory
-from mrhmm_jax.speech.recognition.tying import FIRST, LAST, ONLY, WORD_EDGE, Context
+from mrhmm_jax.speech.recognition.pronunciation_probabilities import Use
+from mrhmm_jax.speech.recognition.tying import FIRST, LAST, ONLY, WORD_EDGE, Triphone
 
 MAX_CELLS = 200_000_000  # Frames times nodes: about four minutes of continuous speech.
 _SURELY_SHORT = 3000
@@ -36,7 +36,9 @@ class Alignment:
         """Each frame's word, by its place in the transcript; -1 between words."""
         return np.array(self.transcript.positions)[self.transcript.phone[self.nodes]]
 
-    def contexts(self, cross_word: bool) -> tuple[list[Context | None], Int[np.ndarray, " phones"]]:
+    def contexts(
+        self, cross_word: bool
+    ) -> tuple[list[Triphone | None], Int[np.ndarray, " phones"]]:
         """The phones that were said, with the neighbours that they had, and their frames."""
         phone = self.transcript.phone[self.nodes]
         edges = run_edges(phone)

@@ -17,7 +17,7 @@ from mrhmm_jax.training.history import Fit
 _COMPETITORS = 6
 
 
-def discriminate(recogniser: Recogniser, recordings: Sequence[Recording], data: Sequences) -> Fit:
+def train_mmi(recogniser: Recogniser, recordings: Sequence[Recording], data: Sequences) -> Fit:
     """`data` are the training `recordings`, each following its transcript."""
     model, decoding, language_model = (
         recogniser.model,

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.parallel import in_order
+from mrhmm_jax.released_names import with_released_names
+from mrhmm_jax.speech.frontend.names import ADAPTED, ALIGNED_RATE, SPEAKER
 from mrhmm_jax.speech.recognition.acoustics import Table, hypothesis_scores, state_scores
 from mrhmm_jax.speech.recognition.aligners import align_transcripts, in_short_sequences
 from mrhmm_jax.speech.recognition.alignment import Alignment
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser
-from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
+from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.search.decoder import Hypothesis, NoPathError, rerank
 
 # Best first. Empty if the recording has too few frames for any hypothesis.
@@ -25,7 +26,7 @@ Ranking = list[Hypothesis]
 Rivals = Sequence[tuple[float, float]]
 
 _MOST_WORDS_SCORED_AT_ONCE = 100
-_ADAPTATION_ROUNDS, _WARY_ROUNDS = 2, 4
+_ADAPTATION_ROUNDS, _FILTERED_ROUNDS = 2, 4
 _UTTERANCES_AT_ONCE = 32
 
 
@@ -33,6 +34,7 @@ def best_words(ranking: Ranking) -> Words:
     return ranking[0].words if ranking else ()
 
 
+@with_released_names
 class LastPass(NamedTuple):
     """A model and recordings that need no further pass, and the lists to rescore, if any."""
 
@@ -40,7 +42,7 @@ class LastPass(NamedTuple):
     recordings: Sequence[Recording]
     lists: Sequence[Ranking] | None = None
 
-    def hear(self, decoding: Decoding, rivals: Rivals = (), nbest: int = 1) -> list[Ranking]:
+    def decode(self, decoding: Decoding, rivals: Rivals = (), nbest: int = 1) -> list[Ranking]:
         if self.lists is None:
             recogniser = dataclasses.replace(self.recogniser, decoding=decoding)
             return _search(recogniser, self.recordings, nbest, rivals)
@@ -52,49 +54,67 @@ class LastPass(NamedTuple):
 def recognise(
     recogniser: Recogniser, recordings: Sequence[Recording], nbest: int = 1
 ) -> list[Ranking]:
-    return Listener(recordings).recognise(recogniser, nbest)
+    return MultiPassDecoder(recordings).recognise(recogniser, nbest)
 
 
-class Listener:
+class MultiPassDecoder:
     """Recordings to be recognised by several models, which share their first passes."""
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
         self.recordings = recordings
-        self._heard: dict[Recogniser, tuple[int, list[Ranking]]] = {}
+        self._rankings: dict[Recogniser, tuple[int, list[Ranking]]] = {}
+        self._last_passes: dict[Recogniser, LastPass] = {}
 
     def recognise(self, recogniser: Recogniser, nbest: int = 1) -> list[Ranking]:
         if not self.recordings:
             return []
-        if self._heard.get(recogniser, (0,))[0] < nbest:
-            rankings = self.last_pass(recogniser).hear(recogniser.decoding, nbest=nbest)
-            self._heard[recogniser] = nbest, rankings
-        return [ranking[:nbest] for ranking in self._heard[recogniser][1]]
+        if self._rankings.get(recogniser, (0,))[0] < nbest:
+            rankings = self.last_pass(recogniser).decode(recogniser.decoding, nbest=nbest)
+            self._rankings[recogniser] = nbest, rankings
+        return [ranking[:nbest] for ranking in self._rankings[recogniser][1]]
 
     def last_pass(self, recogniser: Recogniser) -> LastPass:
         """All the work that comes before the last choice of words."""
+        if recogniser not in self._last_passes:
+            self._last_passes[recogniser] = self._prepare(recogniser)
+        return self._last_passes[recogniser]
+
+    def _prepare(self, recogniser: Recogniser) -> LastPass:
         if recogniser.first_pass is None:
             return LastPass(recogniser, self.recordings)
+        if ADAPTED in recogniser.inputs.outputs:
+            adapted, recordings, lists = self.last_pass(recogniser.first_pass)
+            recordings = _with_adapted_frames(adapted, recordings)
+            return LastPass(
+                recogniser, recordings, lists and rescore(recogniser, recordings, lists)
+            )
         decoding, adapts = recogniser.decoding, SPEAKER in recogniser.inputs.aux
-        is_wary = adapts and decoding.viterbi and recogniser.language_model is None
-        depth = 2 if is_wary else 1
+        filter_by_confidence = adapts and decoding.viterbi and recogniser.language_model is None
+        depth = 2 if filter_by_confidence else 1
         first = self.recognise(recogniser.first_pass, decoding.nbest if decoding.rescore else depth)
 
         def after(rankings: Sequence[Ranking]) -> LastPass:
-            trusted = surer_half(self.recordings, rankings) if is_wary else None
-            known = informed(recogniser, self.recordings, list(map(best_words, rankings)), trusted)
+            trusted = (
+                most_confident_half(self.recordings, rankings) if filter_by_confidence else None
+            )
+            known = given_transcripts(
+                recogniser, self.recordings, list(map(best_words, rankings)), trusted
+            )
             return LastPass(*known, rescore(*known, first) if decoding.rescore else None)
 
         last, heard = after(first), first
         narrow = decoding._replace(max_active=recogniser.first_pass.decoding.max_active)
-        for _ in range((_WARY_ROUNDS if is_wary else _ADAPTATION_ROUNDS if adapts else 1) - 1):
-            before, heard = heard, last.hear(narrow, nbest=depth)
+        for _ in range(
+            (_FILTERED_ROUNDS if filter_by_confidence else _ADAPTATION_ROUNDS if adapts else 1) - 1
+        ):
+            before, heard = heard, last.decode(narrow, nbest=depth)
             last = after(heard)
             if list(map(best_words, heard)) == list(map(best_words, before)):
                 break
         return last
 
 
-def surer_half(recordings: Sequence[Recording], rankings: Sequence[Ranking]) -> list[int]:
+def most_confident_half(recordings: Sequence[Recording], rankings: Sequence[Ranking]) -> list[int]:
     """Of the recordings in which one speaker is heard to say one word, those with the widest lead.
 
     A speaker's habit can turn every take of a word into another, and a warp fitted to those takes
@@ -109,13 +129,17 @@ def surer_half(recordings: Sequence[Recording], rankings: Sequence[Ranking]) -> 
     return sorted(number for half in halves for _, number in half)
 
 
-def informed(
+def given_transcripts(
     recogniser: Recogniser,
     recordings: Sequence[Recording],
     guesses: Sequence[Words],
     trusted: Sequence[int] | None = None,
 ) -> tuple[Recogniser, Sequence[Recording]]:
     """The recordings with their aligned rate, and the model adapted to the `trusted` ones."""
+    if ADAPTED in recogniser.inputs.outputs:
+        assert recogniser.first_pass is not None
+        adapted = given_transcripts(recogniser.first_pass, recordings, guesses, trusted)
+        return recogniser, _with_adapted_frames(*adapted)
     if ALIGNED_RATE in recogniser.inputs.aux:
         assert recogniser.first_pass is not None
         truth = [recording.utterance.words for recording in recordings]
@@ -125,26 +149,27 @@ def informed(
         )
     if SPEAKER in recogniser.inputs.aux:
         kept = range(len(recordings)) if trusted is None else trusted
-        model = _adapted(recogniser, [recordings[n] for n in kept], [guesses[n] for n in kept])
-        recogniser = dataclasses.replace(recogniser, model=model)
+        recogniser = _adapted(recogniser, [recordings[n] for n in kept], [guesses[n] for n in kept])
     return recogniser, recordings
 
 
 def _adapted(
     recogniser: Recogniser, recordings: Sequence[Recording], guesses: Sequence[Words]
-) -> HMM:
-    from mrhmm_jax.families.adaptation.constructors import adapt
-    from mrhmm_jax.speech.recognition.training import quietly
-    from mrhmm_jax.speech.recognition.viterbi.paths import suits
-    from mrhmm_jax.speech.recognition.viterbi.training import adapt_on_paths
+) -> Recogniser:
+    from mrhmm_jax.speech.recognition.viterbi.training import estimate_fmllr
 
     if not any(guesses):
-        return recogniser.model
-    model, data = recogniser.model, in_short_sequences(recogniser, recordings, guesses)
-    if recogniser.decoding.viterbi and suits(model):
-        return adapt_on_paths(model, data)
-    with quietly():
-        return adapt(model, data)
+        return recogniser
+    data = in_short_sequences(recogniser, recordings, guesses)
+    model = estimate_fmllr(recogniser.model, data, on_best_paths=recogniser.decoding.viterbi)
+    return dataclasses.replace(recogniser, model=model)
+
+
+def _with_adapted_frames(adapted: Recogniser, recordings: Sequence[Recording]) -> list[Recording]:
+    from mrhmm_jax.speech.recognition.fmllr import adapted_data
+
+    tracks = adapted_data(adapted.model, adapted.inputs.read(recordings)).outputs
+    return [e.with_track(ADAPTED, track) for e, track in zip(recordings, tracks, strict=True)]
 
 
 def with_aligned_rates(
@@ -165,7 +190,7 @@ def align_recordings(
 ) -> list[Alignment | None]:
     """Each recording against its own transcript."""
     transcripts = [recording.utterance.words for recording in recordings]
-    return align_transcripts(*informed(recogniser, recordings, transcripts), transcripts)
+    return align_transcripts(*given_transcripts(recogniser, recordings, transcripts), transcripts)
 
 
 def align_each(

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.speech.recognition.habits import Phones
 from mrhmm_jax.speech.recognition.inventory import Inventory, Phone
-from mrhmm_jax.speech.recognition.tying import WORD_EDGE, Context
+from mrhmm_jax.speech.recognition.pronunciation_probabilities import Phones
+from mrhmm_jax.speech.recognition.tying import WORD_EDGE, Triphone
 
 Words = tuple[str, ...]
 _START = -1
@@ -27,7 +27,7 @@ class Transcript(Graph):
 
     words: Words
     phone: Int[np.ndarray, " nodes"]
-    contexts: list[Context | None]
+    contexts: list[Triphone | None]
     positions: list[int]
 
 
@@ -51,10 +51,10 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
     states: list[int] = []
     entrances: list[_Ends] = []
     phone: list[int] = []
-    contexts: list[Context | None] = []
+    contexts: list[Triphone | None] = []
     positions: list[int] = []
 
-    def add(ends: _Ends, context: Context | None, path: Sequence[int], position: int) -> _Ends:
+    def add(ends: _Ends, context: Triphone | None, path: Sequence[int], position: int) -> _Ends:
         for state in path:
             entrances.append(ends)
             ends = {len(states): 0.0}

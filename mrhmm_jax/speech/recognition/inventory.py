@@ -10,11 +10,14 @@ from jaxtyping import Int
 from mrhmm_jax.errors import InputError, listed
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.text import word_key
-from mrhmm_jax.speech.recognition.habits import Habits, Phones
+from mrhmm_jax.speech.recognition.pronunciation_probabilities import (
+    Phones,
+    PronunciationProbabilities,
+)
 from mrhmm_jax.speech.recognition.search.network import CLOSED, Edge, Path, Variant, pause_weights
-from mrhmm_jax.speech.recognition.tying import FIRST, INNER, LAST, ONLY, WORD_EDGE, Context, Tying
+from mrhmm_jax.speech.recognition.tying import FIRST, INNER, LAST, ONLY, WORD_EDGE, Triphone, Tying
 
-Phone = tuple[Context | None, Path]  # With its states. Silence has no context.
+Phone = tuple[Triphone | None, Path]  # With its states. Silence has no context.
 Chain = list[Phone]
 
 
@@ -29,8 +32,8 @@ class Inventory:
     tying: Tying
     silence_states: int
     cross_word: bool = False
-    habits: Habits = field(default_factory=Habits)
-    _paths: dict[Context, tuple[int, ...]] = field(default_factory=dict, init=False, repr=False)
+    habits: PronunciationProbabilities = field(default_factory=PronunciationProbabilities)
+    _paths: dict[Triphone, tuple[int, ...]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.lexicon.phones) - set(self.tying.roots) - self._silent):
@@ -152,7 +155,7 @@ class Inventory:
         sounds = [place for place, phone in enumerate(phones) if phone not in self._silent]
         return phones[sounds[0] : sounds[-1] + 1] if sounds else phones[:1]
 
-    def _path(self, context: Context) -> Path:
+    def _path(self, context: Triphone) -> Path:
         if context not in self._paths:
             self._paths[context] = self.tying.path(context)
         return self._paths[context]

@@ -16,7 +16,7 @@ from mrhmm_jax.speech.recognition.acoustics import state_scores
 from mrhmm_jax.speech.recognition.alignment import MAX_CELLS, Alignment, run_edges
 from mrhmm_jax.speech.recognition.graphs import Transcript
 from mrhmm_jax.speech.recognition.recordings import Recording
-from mrhmm_jax.speech.recognition.windowed_viterbi import BLOCK, Scorer, Table, best_path
+from mrhmm_jax.speech.recognition.viterbi.pruned import BLOCK, Scorer, Table, best_path
 
 PIECE = 8 * BLOCK
 # Finite, so that a transcript which needs a pause's frames for its words still has a path.

@@ -42,13 +42,20 @@ class Projection:
 def _spliced(
     frames: Float[np.ndarray, "frames columns"], lengths: Lengths, reach: int
 ) -> Float[np.ndarray, "frames width"]:
+    return neighbours(frames, lengths, np.arange(-reach, reach + 1))
+
+
+def neighbours(
+    frames: Float[np.ndarray, "frames columns"], lengths: Lengths, offsets: Int[np.ndarray, " n"]
+) -> Float[np.ndarray, "frames width"]:
+    """The frames at these offsets from each, side by side. A sequence's end frames repeat."""
     stops = np.repeat(lengths.cumsum(), lengths)[:, None]
-    near = np.arange(len(frames))[:, None] + np.arange(-reach, reach + 1)
+    near = np.arange(len(frames))[:, None] + offsets
     rows = near.clip(stops - np.repeat(lengths, lengths)[:, None], stops - 1)
     return frames[rows].reshape(len(frames), -1)
 
 
-def discriminant(
+def lda(
     frames: Float[np.ndarray, "frames columns"],
     lengths: Lengths,
     labels: Int[np.ndarray, " frames"],
@@ -71,7 +78,7 @@ def discriminant(
     return Projection(directions.reshape(2 * reach + 1, frames.shape[1], -1).astype(np.float32))
 
 
-def decorrelated(
+def mllt(
     projection: Projection,
     points: Float[np.ndarray, "frames dim"],
     labels: Int[np.ndarray, " frames"],

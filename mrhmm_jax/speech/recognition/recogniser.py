@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,13 +12,15 @@ import numpy as np
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.files import PathLike
+from mrhmm_jax.speech.corpus.letters import LetterLexicon
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.frontend.names import FROM_A_FIRST_PASS
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.recognition.habits import Habits
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.projection import Projection
-from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Inputs
+from mrhmm_jax.speech.recognition.pronunciation_probabilities import PronunciationProbabilities
+from mrhmm_jax.speech.recognition.recordings import Inputs
 from mrhmm_jax.speech.recognition.search.decoder import MAX_ACTIVE, Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
 from mrhmm_jax.storage.model_files import checked_model, read_file, write_file
@@ -68,9 +71,17 @@ class Recogniser:
     about: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def passes(self) -> tuple["Recogniser", ...]:
+        """From the first to this one."""
+        return (*(self.first_pass.passes if self.first_pass else ()), self)
+
+    @property
     def tracks(self) -> tuple[str, ...]:
-        earlier = self.first_pass.tracks if self.first_pass else ()
-        return tuple(dict.fromkeys((*self.inputs.tracks, *earlier)))
+        return tuple(dict.fromkeys(name for e in self.passes[::-1] for name in e.inputs.tracks))
+
+    def in_every_pass(self, changes: Callable[["Recogniser"], dict[str, Any]]) -> "Recogniser":
+        earlier = self.first_pass and self.first_pass.in_every_pass(changes)
+        return dataclasses.replace(self, first_pass=earlier, **changes(self))
 
     @property
     def search(self) -> Search:
@@ -79,14 +90,20 @@ class Recogniser:
     def using(
         self, *, lexicon: Lexicon | None = None, language_model: NGramModel | None = None
     ) -> "Recogniser":
-        """The same acoustic models with other words or another language model."""
-        inventory = dataclasses.replace(self.inventory, lexicon=lexicon or self.inventory.lexicon)
+        """The same acoustic models with other words or another language model.
+
+        A lexicon of letters spells the words of the new language model.
+        """
+        if lexicon is not None and not lexicon:  # Letters, with no words yet.
+            lexicon = lexicon.for_words(self.inventory.vocabulary)
+        lexicon = lexicon or self.inventory.lexicon
+        lexicon = lexicon.with_words(language_model.words) if language_model else lexicon
+        inventory = dataclasses.replace(self.inventory, lexicon=lexicon)
         shared: dict[str, Any] = {
             "inventory": inventory,
             "language_model": language_model or self.language_model,
         }
-        earlier = self.first_pass and dataclasses.replace(self.first_pass, **shared)
-        return dataclasses.replace(self, first_pass=earlier, **shared)
+        return self.in_every_pass(lambda _: shared)
 
 
 @lru_cache(maxsize=2)  # Every pass of a recogniser, adapted or not, searches the same network.
@@ -101,6 +118,7 @@ def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
     shared = {
         "lexicon": _stored(inventory.lexicon),
         "variant_marks": inventory.lexicon.marks,
+        "by_letters": isinstance(inventory.lexicon, LetterLexicon),
         "cross_word": inventory.cross_word,
         "habits": inventory.habits.stored(),
         "projection": projection and projection.matrix,
@@ -110,8 +128,7 @@ def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
         "front_end": dataclasses.asdict(recogniser.front_end),
         "language_model": language_model and language_model.to_arrays(),
     }
-    first_pass = recogniser.first_pass and _pass_contents(recogniser.first_pass)
-    write_file(path, {**_pass_contents(recogniser), "first_pass": first_pass, "speech": shared})
+    write_file(path, {**_pass_contents(recogniser), "speech": shared})
 
 
 def _stored(lexicon: Lexicon) -> Any:
@@ -134,11 +151,13 @@ def _pass_contents(recogniser: Recogniser) -> dict[str, Any]:
         "inputs": {"outputs": inputs.outputs, "aux": inputs.aux, "ranges": inputs.ranges},
         "decoding": recogniser.decoding._asdict(),
         "about": recogniser.about,
+        "first_pass": recogniser.first_pass and _pass_contents(recogniser.first_pass),
     }
 
 
-def load_recogniser(path: PathLike) -> Recogniser:
-    contents = read_file(path)
+def load_recogniser(path: PathLike, *, code: Mapping[str, Any] | None = None) -> Recogniser:
+    """`code` has the functions and classes of a user's family, by name. See `Family.code`."""
+    contents = read_file(path, named=code)
     if "speech" not in contents:
         raise InputError(f"{path}: holds a model of arrays, with no words; use `mrhmm train`")
     try:
@@ -153,14 +172,20 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
     roots = {phone: tuple(states) for phone, *states in shared["roots"]}
     tying = Tying(roots, tuple(Split(*split) for split in shared["splits"]))
     lexicon = _restored(shared["lexicon"], shared.get("variant_marks", {}))
-    habits = Habits.restored(shared["habits"]) if "habits" in shared else Habits()
+    lexicon = LetterLexicon(lexicon.pronunciations) if shared.get("by_letters") else lexicon
+    habits = (
+        PronunciationProbabilities.restored(shared["habits"])
+        if "habits" in shared
+        else PronunciationProbabilities()
+    )
     crossing, matrix = bool(shared.get("cross_word")), shared.get("projection")
     inventory = Inventory(lexicon, tying, shared["silence_states"], crossing, habits)
     projection = None if matrix is None else Projection(np.asarray(matrix, np.float32))
     front_end, arrays = FrontEnd(**shared["front_end"]), shared["language_model"]
     language_model = arrays and NGramModel.from_arrays(arrays)
 
-    def one_pass(own: dict[str, Any], earlier: Recogniser | None) -> Recogniser:
+    def one_pass(own: dict[str, Any]) -> Recogniser:
+        earlier = one_pass(own["first_pass"]) if own.get("first_pass") else None
         model = checked_model(path, own["model"])
         if model.states != inventory.states or inventory.silence_states not in range(model.states):
             raise ValueError("its words and its model have different states")
@@ -174,7 +199,7 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
             check_count("a column with a range", column, least=0)
             if column >= len(model.aux_units) or not least <= greatest:
                 raise ValueError("its tracks have impossible ranges")
-        if earlier is None and (decoding.rescore or {ALIGNED_RATE, SPEAKER} & set(inputs.aux)):
+        if earlier is None and (decoding.rescore or FROM_A_FIRST_PASS & set(inputs.tracks)):
             raise ValueError("it lacks the first pass that it needs")
         check_count("nbest", decoding.nbest)
         check_count("max_active", decoding.max_active)
@@ -191,4 +216,4 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
             dict(own["about"]),
         )
 
-    return one_pass(contents, contents["first_pass"] and one_pass(contents["first_pass"], None))
+    return one_pass(contents)

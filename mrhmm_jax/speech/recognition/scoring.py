@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 from rapidfuzz.distance import Levenshtein
 
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import InputError, check_choice
 from mrhmm_jax.files import write_text
+from mrhmm_jax.speech.corpus.letters import SCORED_UNITS
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.text import word_key
 from mrhmm_jax.speech.recognition.language.words import as_words
@@ -60,15 +61,20 @@ class ErrorCounts:
 
 
 def count_errors(
-    reference: Sequence[str], hypothesis: Sequence[str], *, lexicon: Lexicon | None = None
+    reference: Sequence[str],
+    hypothesis: Sequence[str],
+    *,
+    lexicon: Lexicon | None = None,
+    unit: str = "words",
 ) -> ErrorCounts:
     """The fewest edits between two word sequences, whatever their case or Unicode form.
 
     A `lexicon` keeps apart the words that it lists apart, and its silences do not count.
+    The `unit` that is edited may also be "characters" or "syllables"; spaces are neither.
     """
     numbers: dict[str, int] = {}
     said, heard = (
-        [numbers.setdefault(word, len(numbers)) for word in _compared(words, lexicon)]
+        [numbers.setdefault(word, len(numbers)) for word in _compared(words, lexicon, unit)]
         for words in (reference, hypothesis)
     )
     edits = [edit.tag for edit in Levenshtein.editops(said, heard)]
@@ -94,6 +100,7 @@ def write_trn(
     transcripts: Sequence[Sequence[str]],
     *,
     lexicon: Lexicon | None = None,
+    unit: str = "words",
 ) -> None:
     """Write `words (speaker-id)` lines for `sclite -i rm`.
 
@@ -109,14 +116,16 @@ def write_trn(
         label = "-".join(_escape(part, _UNSAFE_IN_ID) for part in (speaker or "unknown", name))
         if label in lines:
             raise InputError(f"{path}: the utterance id {name!r} occurs twice")
-        text = " ".join(_escape(word, _UNSAFE_IN_WORD) for word in _compared(words, lexicon))
+        text = " ".join(_escape(word, _UNSAFE_IN_WORD) for word in _compared(words, lexicon, unit))
         lines[label] = f"{text} ({label})\n"
     write_text(path, "".join(lines.values()))
 
 
-def _compared(words: Sequence[str], lexicon: Lexicon | None) -> Sequence[str]:
+def _compared(words: Sequence[str], lexicon: Lexicon | None, unit: str) -> Sequence[str]:
+    check_choice("the unit", unit, SCORED_UNITS)
     listed = list(as_words(words))
-    return list(map(word_key, listed)) if lexicon is None else lexicon.compared(listed)
+    keys = list(map(word_key, listed)) if lexicon is None else lexicon.compared(listed)
+    return [part for key in keys for part in SCORED_UNITS[unit](key)]
 
 
 def _escape(text: str, unsafe: re.Pattern[str]) -> str:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from mrhmm_jax.gaussian.kmeans import members_of
 from mrhmm_jax.speech.recognition.alignment import run_edges
-from mrhmm_jax.speech.recognition.tying import Context, Split, Tying
+from mrhmm_jax.speech.recognition.tying import Split, Triphone, Tying
 
 _FEWEST_FRAMES = 20, 100  # For a new state: a third of the mean, but within these bounds.
 _VARIANCE_FLOOR = 0.01
@@ -34,7 +34,7 @@ class Assignment(NamedTuple):
     states: Int[np.ndarray, " frames"]
     visits: Int[np.ndarray, " frames"]
     context: Int[np.ndarray, " frames"]
-    contexts: Sequence[Context | None]
+    contexts: Sequence[Triphone | None]
 
 
 class _Candidate(NamedTuple):

@@ -21,7 +21,7 @@ from mrhmm_jax.speech.recognition.alignment import Alignment, run_edges
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.splitting import Assignment, split_states
-from mrhmm_jax.speech.recognition.tying import Context
+from mrhmm_jax.speech.recognition.tying import Triphone
 from mrhmm_jax.training.fit import fit
 from mrhmm_jax.training.history import Fit
 
@@ -31,21 +31,34 @@ _TRANSITION_PRIOR = 1.0
 _QUIET_SHARE = 0.25  # Of an utterance's range of energy.
 
 
+def random_generator(seed: int | dict[str, Any]) -> np.random.Generator:
+    """From a seed, or from where another's `bit_generator.state` was."""
+    random = np.random.default_rng(0 if isinstance(seed, dict) else seed)
+    if isinstance(seed, dict):
+        random.bit_generator.state = seed
+    return random
+
+
 def even_labels(
     random: np.random.Generator, inventory: Inventory, recordings: Sequence[Recording], track: str
 ) -> Labels:
     """The flat start: quiet ends are silence, and the states of the words share the rest evenly.
 
-    The first column of `track` is the log energy.
+    The first column of `track` is the log energy. Without it, each end's silence has an even share.
     """
     paths, labels = cache(inventory.paths), []
     transcripts = inventory.lexicon.respell(each.utterance.words for each in recordings)
     for recording, words in zip(recordings, transcripts, strict=True):
         variants = [paths(word) for word in words]
         chain = [state for options in variants for state in options[random.integers(len(options))]]
-        energy = recording.tracks[track][:, 0]
-        loud = np.flatnonzero(energy >= energy.min() + _QUIET_SHARE * np.ptp(energy))
-        spans = loud[0], loud[-1] + 1 - loud[0], len(energy) - 1 - loud[-1]
+        if track in recording.tracks:
+            energy = recording.tracks[track][:, 0]
+            loud = np.flatnonzero(energy >= energy.min() + _QUIET_SHARE * np.ptp(energy))
+            before, after = loud[0], len(energy) - 1 - loud[-1]
+        else:
+            quiet = len(inventory.silence)
+            before = after = len(recording) * quiet // max(len(chain) + 2 * quiet, 1)
+        spans = before, len(recording) - before - after, after
         for states, span in zip((inventory.silence, chain, inventory.silence), spans, strict=True):
             labels.append(np.array(states or [-1])[np.arange(span) * len(states) // max(span, 1)])
     return np.concatenate(labels)
@@ -108,7 +121,7 @@ def tie_states(
 
     With `positions`, a split may ask for the phone's place in its word.
     """
-    numbers: dict[Context | None, int] = {None: 0}
+    numbers: dict[Triphone | None, int] = {None: 0}
     contexts, lengths = [], []
     for alignment, length in zip(alignments, data.lengths, strict=True):
         said, frames = alignment.contexts(inventory.cross_word) if alignment else ([None], [length])

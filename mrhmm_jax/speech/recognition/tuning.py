@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.decoding import Ranking, Rivals, best_words
 from mrhmm_jax.speech.recognition.graphs import Words
 from mrhmm_jax.speech.recognition.recogniser import Decoding
-from mrhmm_jax.speech.recognition.scoring import count_errors
+from mrhmm_jax.speech.recognition.scoring import ErrorCounts, count_errors
 
 # Around the present settings. The penalty's steps are in units of the weight.
 _FACTORS = 1.2 ** np.arange(-3, 4)
@@ -25,6 +24,8 @@ _SOFTNESS = 5.0
 # Each step from the present settings must promise to mend this share of the errors.
 _PULL = 0.003
 
+CountErrors = Callable[[Words, Words], ErrorCounts]
+
 
 class Tuned(NamedTuple):
     decoding: Decoding
@@ -33,20 +34,20 @@ class Tuned(NamedTuple):
 
 def tuned(
     decoding: Decoding,
-    hear: Callable[[Decoding, Rivals], Sequence[Ranking]],
+    decode: Callable[[Decoding, Rivals], Sequence[Ranking]],
     references: Sequence[Words],
-    lexicon: Lexicon | None = None,
+    count: CountErrors = count_errors,
 ) -> Tuned:
-    """`hear` decodes. The grid moves with each choice, for as long as the errors fall."""
+    """The grid moves with each choice, for as long as the errors fall."""
 
     def attempt(settings: Decoding) -> tuple[Tuned, Decoding]:
         grid, distances = _around(settings)
-        rankings = hear(settings, [(weight, penalty) for weight, penalty in grid.tolist()])
-        errors = _errors(references, rankings, lexicon)
+        rankings = decode(settings, [(weight, penalty) for weight, penalty in grid.tolist()])
+        errors = _errors(references, rankings, count)
         expected = _PULL * max(errors.sum(), 1) * distances
         for ranking, reference in zip(rankings, references, strict=True):
             if ranking:
-                own = [count_errors(reference, e.words, lexicon=lexicon).errors for e in ranking]
+                own = [count(reference, e.words).errors for e in ranking]
                 expected += _shares(ranking, grid) @ own
         return Tuned(settings, errors), settings.weighted(*grid[expected.argmin()].tolist())
 
@@ -61,18 +62,18 @@ def tuned(
 
 def untuned(
     decoding: Decoding,
-    hear: Callable[[Decoding, Rivals], Sequence[Ranking]],
+    decode: Callable[[Decoding, Rivals], Sequence[Ranking]],
     references: Sequence[Words],
-    lexicon: Lexicon | None = None,
+    count: CountErrors = count_errors,
 ) -> Tuned:
-    return Tuned(decoding, _errors(references, hear(decoding, ()), lexicon))
+    return Tuned(decoding, _errors(references, decode(decoding, ()), count))
 
 
 def _errors(
-    references: Sequence[Words], rankings: Sequence[Ranking], lexicon: Lexicon | None
+    references: Sequence[Words], rankings: Sequence[Ranking], count: CountErrors
 ) -> Int[np.ndarray, " utterance"]:
     pairs = zip(references, map(best_words, rankings), strict=True)
-    return np.array([count_errors(*pair, lexicon=lexicon).errors for pair in pairs])
+    return np.array([count(*pair).errors for pair in pairs])
 
 
 def _around(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-Context = tuple[str, ...]  # Left, centre and right phones, and then perhaps the place in the word.
+Triphone = tuple[str, ...]  # Left, centre and right phones, and then perhaps the place in the word.
 WORD_EDGE = ""  # Stands for a pause, and for any other word unless contexts cross words.
 FIRST, INNER, LAST, ONLY = "first", "inner", "last", "only"
 
@@ -63,7 +63,7 @@ class Tying:
             by_state[state].append((new, factor, frozenset(phones)))
         return by_state
 
-    def path(self, context: Context) -> tuple[int, ...]:
+    def path(self, context: Triphone) -> tuple[int, ...]:
         path, pending = [], list(self.roots[context[1]])[::-1]
         while pending:
             state = pending.pop()

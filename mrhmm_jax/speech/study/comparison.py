@@ -7,24 +7,27 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mrhmm_jax.errors import InputError
+from mrhmm_jax.released_names import with_released_names
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance, audio_digests
+from mrhmm_jax.speech.corpus.feature_files import files_behind
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.recognition.decoding import Listener, best_words
+from mrhmm_jax.speech.recipes.cache import StageCache
+from mrhmm_jax.speech.recipes.conflicts import check_settings
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recipes.pipeline import Progress
+from mrhmm_jax.speech.recipes.settings import SETTINGS, Recipe
+from mrhmm_jax.speech.recipes.user_code import fingerprint
+from mrhmm_jax.speech.recognition.decoding import MultiPassDecoder, best_words
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
-from mrhmm_jax.speech.recognition.recordings import Recording, measure
-from mrhmm_jax.speech.study.baseline import Progress
-from mrhmm_jax.speech.study.best import choose, contenders
-from mrhmm_jax.speech.study.defaults import for_corpus
-from mrhmm_jax.speech.study.families import sees_the_answer, tracks_of
-from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
-from mrhmm_jax.speech.study.requirements import check_settings
+from mrhmm_jax.speech.recognition.recordings import Recording
+from mrhmm_jax.speech.study.choosing import choose, contenders
 from mrhmm_jax.speech.study.results import Outcome, Results, describe
 from mrhmm_jax.speech.study.splits import Fold
-from mrhmm_jax.speech.study.stash import Stash, code_of, fingerprint
-from mrhmm_jax.speech.study.trainer import ESTIMATED, Trainer
+from mrhmm_jax.speech.study.trainer import ESTIMATED, RecogniserTrainer
 
 # Anything more to be measured of a trained model, given the test and the training recordings.
-Probe = Callable[[Recogniser, Listener, Sequence[Recording]], Any]
+Probe = Callable[[Recogniser, MultiPassDecoder, Sequence[Recording]], Any]
 
 
 class System(NamedTuple):
@@ -44,11 +47,12 @@ class System(NamedTuple):
         if not self.among:
             return {"": recipe}
         name, values = self.among
-        if name not in (each.name for each in SETTINGS) or not values:
+        if name not in (*(each.name for each in SETTINGS), *recipe.own_settings) or not values:
             raise InputError(f"{self.label}: among needs a recipe's setting and some of its values")
         return {f"{name} = {value}": recipe.but(**{name: value}) for value in values}
 
 
+@with_released_names
 class Study:
     """A corpus, with what its systems share: features, baselines and first passes.
 
@@ -69,12 +73,12 @@ class Study:
         self._count = count
         self.failures: dict[str, InputError] = {}
         self.digest = corpus.digest()
-        files = [path for each in corpus.utterances for path in each.tracks.values()]
+        files = files_behind(path for each in corpus.utterances for path in each.tracks.values())
         files += [Path(language)] if language and language not in ESTIMATED else []
         stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
         listing = [(each.id, each.words, each.speaker) for each in corpus.utterances]
         lexicon = corpus.lexicon and list(corpus.lexicon.pronunciations.items())
-        self.stash = Stash(folder, fingerprint([self.digest, listing, lexicon, stamps]))
+        self.cache = StageCache(folder, fingerprint([self.digest, listing, lexicon, stamps]))
 
     def recordings(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> dict[str, Recording]:
         """The features that recipes of one front end need, by utterance."""
@@ -87,7 +91,7 @@ class Study:
         recordings, failures = measure(
             list(utterances.values()),
             FrontEnd(**recipes[0].front_end),
-            [track for recipe in recipes for track in tracks_of(recipe)],
+            [track for recipe in recipes for track in recipe.tracks],
             # A speaker's test audio must not move the features on which a model is trained.
             groups=[(each.speaker, roles[each.id]) for each in utterances.values()],
             progress=self._count,
@@ -99,14 +103,16 @@ class Study:
 
     def trainer(
         self, recordings: Sequence[Recording], progress: Progress, turn: int = 0
-    ) -> Trainer:
-        shared: dict[str, Any] = {"language": self.language, "stash": self.stash}
-        return Trainer(self.corpus, recordings, progress=progress, turn=turn, **shared)
+    ) -> RecogniserTrainer:
+        shared: dict[str, Any] = {"language": self.language, "stage_cache": self.cache}
+        return RecogniserTrainer(self.corpus, recordings, progress=progress, turn=turn, **shared)
 
-    def _trained(self, recipe: Recipe, trainer: Trainer, progress: Progress) -> Recogniser:
+    def _trained(
+        self, recipe: Recipe, trainer: RecogniserTrainer, progress: Progress
+    ) -> Recogniser:
         """From a recipe as the user gave it, which may leave a choice to `best`."""
 
-        def trainer_of(turn: int) -> Trainer:
+        def trainer_of(turn: int) -> RecogniserTrainer:
             return self.trainer(trainer.recordings, progress, turn) if turn else trainer
 
         recipe, record = choose(recipe, self.corpus, trainer.recordings, trainer_of, progress)
@@ -117,7 +123,7 @@ class Study:
     def check_words(self, recipes: Sequence[Recipe], folds: Sequence[Fold]) -> None:
         if self.corpus.lexicon is not None and any(each.units == "phones" for each in recipes):
             # The oracle aligns the test transcripts too.
-            parts = 2 if any(map(sees_the_answer, recipes)) else 1
+            parts = 2 if any(each.sees_the_answer for each in recipes) else 1
             needed = (each for fold in folds for part in fold[:parts] for each in part)
             self.corpus.lexicon.respell(each.words for each in needed)
 
@@ -170,8 +176,8 @@ class Study:
                 "family": asked[each.label].family,
                 "label": each.label,
                 "against": each.against or systems[0].label,
-                "sees_the_answer": sees_the_answer(each.recipe),
-                "settings": dataclasses.asdict(each.recipe),
+                "sees_the_answer": each.recipe.sees_the_answer,
+                "settings": each.recipe.as_dict(),
             }
             for each in systems
         ]
@@ -195,8 +201,8 @@ class Study:
             self.progress(heading + message)
 
         def key(system: System) -> list[Any]:
-            recipes = list(map(dataclasses.asdict, system.variants(asked[system.label]).values()))
-            return [ids, recipes, system.recipe.front_end, self.language, code_of(system.probe)]
+            recipes = list(system.variants(asked[system.label]).values())
+            return [ids, recipes, system.recipe.front_end, self.language, system.probe]
 
         def held_out_errors(recipe: Recipe) -> int:
             return sum(trainer.held_out_errors(for_corpus(recipe, self.corpus)))
@@ -206,10 +212,10 @@ class Study:
             if others and trainer.held_out:
                 chose = min(variants, key=lambda name: held_out_errors(variants[name]))
             recogniser = self._trained(variants[chose], trainer, progress)
-            progress(f"recognising {len(listener.recordings)} utterances with {system.label}")
+            progress(f"recognising {len(decoder.recordings)} utterances with {system.label}")
             # A probe's longer lists begin with the best hypotheses, so it goes first.
-            measured = system.probe and system.probe(recogniser, listener, train)
-            heard = zip(listener.recordings, listener.recognise(recogniser), strict=True)
+            measured = system.probe and system.probe(recogniser, decoder, train)
+            heard = zip(decoder.recordings, decoder.recognise(recogniser), strict=True)
             words = {each.utterance.id: " ".join(best_words(ranking)) for each, ranking in heard}
             details = {
                 "parameters": recogniser.model.parameter_count(),
@@ -228,15 +234,15 @@ class Study:
             return words, details
 
         train, tested = ([recordings[e.id] for e in part if e.id in recordings] for part in fold)
-        trainer, listener = self.trainer(train, progress), Listener(tested)
+        trainer, decoder = self.trainer(train, progress), MultiPassDecoder(tested)
         ids = fingerprint([[each.utterance.id for each in part] for part in (train, tested)])
         for system in () if tolerant else systems:
             trainer.check(system.recipe)
         if together:
-            trainer.train_together([each.recipe for each in systems if key(each) not in self.stash])
+            trainer.train_together([each.recipe for each in systems if key(each) not in self.cache])
         for system in systems:
             try:
-                yield Outcome(*self.stash.get(key(system), partial(test, system)))
+                yield Outcome(*self.cache.get(key(system), partial(test, system)))
             except InputError as error:
                 if not tolerant:
                     raise

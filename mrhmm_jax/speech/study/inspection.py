@@ -5,17 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import InputError, counted
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
 from mrhmm_jax.speech.corpus.lexicon import missing_words
-from mrhmm_jax.speech.corpus.summary import counted
 from mrhmm_jax.speech.corpus.text import first_few
 from mrhmm_jax.speech.frontend.audio import native_size
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.alignment import too_long_to_train_on
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.model import NGramModel
-from mrhmm_jax.speech.recognition.recordings import measure
+from mrhmm_jax.speech.recognition.measuring import measure
 
 HOURS_DECODED = 3
 
@@ -46,7 +45,8 @@ def inspect_corpus(
     sizes = {}
     for done, utterance in enumerate(corpus.utterances, 1):
         try:
-            sizes[utterance] = native_size(utterance.audio, to_the_end=True)
+            if utterance.sound:
+                sizes[utterance] = native_size(utterance.sound, to_the_end=True)
         except InputError as error:
             yield Finding(str(error))
         progress(done, len(corpus.utterances))
@@ -56,7 +56,8 @@ def inspect_corpus(
         each: max(int(1 + (length - front_end.window) * front_end.frame_rate), 0)
         for each, length in seconds.items()
     }
-    if thorough or sum(seconds.values()) <= 3600 * HOURS_DECODED:
+    frames |= {each: 0 for each in corpus.utterances if not each.sound}
+    if thorough or len(frames) > len(sizes) or sum(seconds.values()) <= 3600 * HOURS_DECODED:
         yield from _decoded(frames, setup, progress)
     else:
         note = "only the headers and ends of the files were read; --thorough decodes them all"
@@ -138,6 +139,6 @@ def _split(corpus: Corpus) -> Iterator[Finding]:
     if both := sorted({e.speaker for e in corpus.train} & {e.speaker for e in corpus.test}):
         message = f"{counted(len(both), 'speaker')} on both sides of the split: {first_few(both)}"
         yield Finding(f"{message}; errors will be fewer than on new voices", is_error=False)
-    trained_on = {each.audio for each in corpus.train}
+    trained_on = {each.audio for each in corpus.train if each.sound}
     if repeated := [each.name for each in corpus.test if each.audio in trained_on]:
         yield Finding(f"the same audio on both sides of the split: {first_few(repeated)}")

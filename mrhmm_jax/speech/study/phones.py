@@ -9,15 +9,15 @@ import numpy as np
 
 from mrhmm_jax.speech.corpus.corpus import Label
 from mrhmm_jax.speech.corpus.labels import SILENCES
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recipes.user_code import fingerprint
 from mrhmm_jax.speech.recognition.decoding import align_recordings, best_words, recognise
 from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.recognition.scoring import ErrorCounts
 from mrhmm_jax.speech.study.comparison import Study, System
-from mrhmm_jax.speech.study.defaults import for_corpus
 from mrhmm_jax.speech.study.results import Results, gathered, scored
 from mrhmm_jax.speech.study.splits import Fold
-from mrhmm_jax.speech.study.stash import fingerprint
-from mrhmm_jax.speech.study.trainer import Trainer
+from mrhmm_jax.speech.study.trainer import RecogniserTrainer
 
 STATES = 3
 
@@ -69,7 +69,7 @@ def classify_phones(
     recordings = cache(lambda: study.recordings(recipes, folds))
 
     @cache
-    def prepared(number: int) -> tuple[Trainer, list[Recording], int]:
+    def prepared(number: int) -> tuple[RecogniserTrainer, list[Recording], int]:
         labels = phone_labels(study, aligner, folds[number], folds)
         train, test = (
             [
@@ -85,7 +85,7 @@ def classify_phones(
             study.corpus, utterances=tuple(s.utterance for s in long_train)
         )
         return (
-            Trainer(corpus, long_train, progress=study.progress),
+            RecogniserTrainer(corpus, long_train, progress=study.progress),
             long_test,
             len(test) - len(long_test),
         )
@@ -102,12 +102,12 @@ def classify_phones(
 
     outcomes = [
         [
-            study.stash.get(
+            study.cache.get(
                 [
                     "phones",
                     fingerprint([[e.id for e in part] for part in fold]),
-                    dataclasses.asdict(recipe),
-                    dataclasses.asdict(aligner.recipe),
+                    recipe,
+                    aligner.recipe,
                 ],
                 partial(classified, number, system),
             )
@@ -125,7 +125,7 @@ def classify_phones(
                     "family": recipe.family,
                     "label": system.label,
                     "against": system.against or systems[0].label,
-                    "settings": dataclasses.asdict(recipe),
+                    "settings": recipe.as_dict(),
                     **scored(own, speakers),
                 }
                 for system, recipe, own in zip(systems, recipes, counts, strict=True)

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import platform
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -88,7 +89,8 @@ def describe(
             continue
         heard = {id: words for fold in folds for id, words in fold.words.items()}
         lexicon = corpus.lexicon if row["settings"]["units"] == "phones" else None
-        counts = [count_errors(e.words, heard[e.id].split(), lexicon=lexicon) for e in tested]
+        count = partial(count_errors, lexicon=lexicon, unit=row["settings"]["score"])
+        counts = [count(each.words, heard[each.id].split()) for each in tested]
         row |= scored(counts, speakers)
         row["parameters"] = round(sum(fold.details["parameters"] for fold in folds) / len(folds))
         row["folds"] = [fold.details for fold in folds]

@@ -12,11 +12,11 @@ import numpy as np
 
 import mrhmm_jax as mr
 from mrhmm_jax.errors import InputError, check_count
+from mrhmm_jax.speech.recipes.settings import Recipe
 from mrhmm_jax.speech.recognition.alignment import transcribed
-from mrhmm_jax.speech.recognition.decoding import Listener, best_words, informed
+from mrhmm_jax.speech.recognition.decoding import MultiPassDecoder, best_words, given_transcripts
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.study.comparison import Study, System
-from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.results import Results, Row
 from mrhmm_jax.speech.study.splits import make_folds, usual_split
 from mrhmm_jax.spreadsheets import spreadsheet_text
@@ -56,9 +56,9 @@ def _text(value: Any) -> str:
     return "+".join(value) if isinstance(value, tuple) else str(value)
 
 
-def _fit(recogniser: Recogniser, listener: Listener, training: object) -> dict[str, float]:
-    guesses = [best_words(ranking) for ranking in listener.recognise(recogniser)]
-    recogniser, recordings = informed(recogniser, listener.recordings, guesses)
+def _fit(recogniser: Recogniser, decoder: MultiPassDecoder, training: object) -> dict[str, float]:
+    guesses = [best_words(ranking) for ranking in decoder.recognise(recogniser)]
+    recogniser, recordings = given_transcripts(recogniser, decoder.recordings, guesses)
     missing = recogniser.inventory.lexicon.missing
     known = [each for each in recordings if not missing([each.utterance.words])]
     totals, frames = np.zeros(0), np.zeros(0)
@@ -78,10 +78,12 @@ def _criteria(row: Row) -> Row:
     """The held-out log-likelihood of a frame, and the folds' mean AIC and BIC."""
     folds = [fold["measured"] | fold for fold in row["folds"]]
     column = {name: np.array([fold[name] for fold in folds]) for name in folds[0]}
+    held_out = column["held_out"].sum() / max(column["held_out_frames"].sum(), 1)
+    if None in column["training"]:  # A family that trains itself has no likelihood to give.
+        return {"held_out_log_likelihood": held_out}
     deviance, parameters = -2 * column["training"], column["parameters"]
     return {
-        "held_out_log_likelihood": column["held_out"].sum()
-        / max(column["held_out_frames"].sum(), 1),
+        "held_out_log_likelihood": held_out,
         "aic": float(np.mean(deviance + 2 * parameters)),
         "bic": float(np.mean(deviance + np.log(column["training_frames"]) * parameters)),
     }

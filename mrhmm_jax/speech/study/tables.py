@@ -61,7 +61,12 @@ def p_value(p: float | None) -> str:
 
 
 def row_name(row: Row) -> str:
-    return str(row["label"]) + " (ORACLE: sees the answer)" * row.get("sees_the_answer", False)
+    unit = row.get("settings", {}).get("score", "words")
+    return (
+        str(row["label"])
+        + f", in {unit}" * (unit != "words")
+        + " (ORACLE: sees the answer)" * row.get("sees_the_answer", False)
+    )
 
 
 def corpus_name(results: Results) -> str:

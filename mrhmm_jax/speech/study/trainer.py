@@ -1,22 +1,36 @@
-"""From training recordings and a recipe to a recogniser."""
+"""From training recordings and a recipe to a recogniser: its passes, language model and weights."""
 
 import contextlib
 import dataclasses
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import mrhmm_jax as mr
 from mrhmm_jax.errors import DataWarning, InputError, listed
 from mrhmm_jax.speech.corpus.corpus import Corpus
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.frontend.names import FROM_A_FIRST_PASS
 from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recipes.cache import StageCache
+from mrhmm_jax.speech.recipes.conflicts import check_settings, check_tracks
+from mrhmm_jax.speech.recipes.defaults import for_size
+from mrhmm_jax.speech.recipes.families import PLAIN
+from mrhmm_jax.speech.recipes.pipeline import (
+    Plan,
+    Progress,
+    continued_plan,
+    plan,
+    run,
+    run_together,
+)
+from mrhmm_jax.speech.recipes.ridges import ridge_of
+from mrhmm_jax.speech.recipes.settings import Recipe
+from mrhmm_jax.speech.recipes.state import TrainingSet
+from mrhmm_jax.speech.recipes.user_code import fingerprint
 from mrhmm_jax.speech.recognition.alignment import too_long_to_train_on
-from mrhmm_jax.speech.recognition.competitors import discriminate
-from mrhmm_jax.speech.recognition.decoding import Listener
+from mrhmm_jax.speech.recognition.decoding import MultiPassDecoder
 from mrhmm_jax.speech.recognition.inventory import Inventory, whole_word_lexicon
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa_once
 from mrhmm_jax.speech.recognition.language.estimation import estimate
@@ -24,24 +38,55 @@ from mrhmm_jax.speech.recognition.language.leaks import has_read
 from mrhmm_jax.speech.recognition.language.model import NGramModel
 from mrhmm_jax.speech.recognition.language.words import as_symbol
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser
-from mrhmm_jax.speech.recognition.recordings import ALIGNED_RATE, SPEAKER, Recording
+from mrhmm_jax.speech.recognition.recordings import Recording
+from mrhmm_jax.speech.recognition.scoring import count_errors
 from mrhmm_jax.speech.recognition.search.decoder import MAX_ACTIVE
 from mrhmm_jax.speech.recognition.tuning import tuned, untuned
-from mrhmm_jax.speech.study.baseline import Progress
-from mrhmm_jax.speech.study.defaults import for_size
-from mrhmm_jax.speech.study.families import STEPS, regressed_on, sees_the_answer, steps_of
-from mrhmm_jax.speech.study.recipe import SETTINGS, Recipe
-from mrhmm_jax.speech.study.requirements import check_settings, check_tracks
-from mrhmm_jax.speech.study.ridges import ridge_of
 from mrhmm_jax.speech.study.splits import hold_out
-from mrhmm_jax.speech.study.stages import Stages, Steps, baseline_key
-from mrhmm_jax.speech.study.stash import Stash, fingerprint
 
 ESTIMATED = {"unigram": 1, "bigram": 2, "trigram": 3}
 _NARROWER_FIRST_PASS = 3
 
 
-class Trainer:
+class Pass(NamedTuple):
+    """One model of a recogniser. If its words only steer a transform or a rate, it is not tuned."""
+
+    recipe: Recipe
+    is_tuned: bool
+
+
+def passes_of(recipe: Recipe) -> list[Pass]:
+    """From the first to the last."""
+    passes = [Pass(recipe, True)]
+    if later := recipe.parts_after_fmllr:
+        parts = recipe.parts[: recipe.parts.index(later[0])]
+        passes.insert(0, Pass(recipe := recipe.but(family=parts, rescore=recipe.rescores), False))
+    needs_a_pass = (e.rescores or FROM_A_FIRST_PASS & set(e.aux_in(recipe)) for e in recipe.parts)
+    count = 0 if recipe.rescore else next((n for n, e in enumerate(needs_a_pass) if e), None)
+    if count is not None:
+        first = recipe.but(family=recipe.parts[:count] or PLAIN, rescore=False)
+        narrower = -(-(recipe.max_active or MAX_ACTIVE) // _NARROWER_FIRST_PASS)
+        passes.insert(
+            0, Pass(first if recipe.rescores else first.but(max_active=narrower), recipe.rescores)
+        )
+    return passes
+
+
+def _decoding(recipe: Recipe) -> Decoding:
+    """As the recipe has it, before any tuning."""
+    usual = Decoding(
+        beam=recipe.beam,
+        nbest=recipe.nbest,
+        rescore=recipe.rescores,
+        oracle=recipe.sees_the_answer,
+        max_active=recipe.max_active or MAX_ACTIVE,
+        viterbi=bool(recipe.realign),
+    )
+    given = recipe.filled(language_weight=usual.language_weight, insertion_penalty=0.0)
+    return usual.weighted(given.language_weight or 0.0, given.insertion_penalty or 0.0)
+
+
+class RecogniserTrainer:
     """Recipes must have been through `for_corpus`, with the front end that made the recordings.
 
     `language` is an ARPA file, or one of `ESTIMATED` to estimate a model from the transcripts.
@@ -54,7 +99,7 @@ class Trainer:
         recordings: Sequence[Recording],
         *,
         language: str | None = None,
-        stash: Stash | None = None,
+        stage_cache: StageCache | None = None,
         progress: Progress = lambda message: None,
         turn: int = 0,
     ) -> None:
@@ -64,10 +109,13 @@ class Trainer:
         self._language = language or (
             None if corpus.isolated else corpus.language_model or "bigram"
         )
-        self._stash, self._stages = stash or Stash(), dict[tuple[str, bool, bool], Stages]()
-        self._recognisers: dict[str, Recogniser] = {}
-        self._fitting, held_out = hold_out(recordings, turn)
-        self._held_out = Listener(held_out)
+        self._cache, self._recognisers = stage_cache or StageCache(), dict[str, Recogniser]()
+        self._fitting, self.held_out = hold_out(recordings, turn)
+        self._decoder = MultiPassDecoder(self.held_out)
+        self._lexicon, self._training_set = (
+            cache(self._make_lexicon),
+            cache(self._make_training_set),
+        )
         self._language_model = cache(self._make_language_model)
 
     def check(self, recipe: Recipe) -> None:
@@ -84,54 +132,6 @@ class Trainer:
                 f"{self._language}: the language model has none of the lexicon's words"
             )
 
-    def train(self, recipe: Recipe) -> Recogniser:
-        """If the language weight is tuned, the held-out speakers join the training afterwards."""
-        self.check(recipe)
-        recipe = self.sized(recipe)
-        return self._recogniser(recipe, steps_of(recipe), final=True)
-
-    @property
-    def held_out(self) -> Sequence[Recording]:
-        return self._held_out.recordings
-
-    def held_out_errors(self, recipe: Recipe, like: Recipe | None = None) -> list[int]:
-        """In each held-out recording, after training on the others.
-
-        The language weight is that of `like`, which saves tuning it again.
-        """
-        self.check(recipe)
-        recipe, decoding = self.sized(recipe), None
-        if like and like != recipe and self._tunes(recipe):
-            decoding = Decoding(*self._heard(like, steps_of(like))[0])
-        return list(self._heard(recipe, steps_of(recipe), decoding)[1])
-
-    def train_together(self, recipes: Sequence[Recipe]) -> None:
-        """Prepare for `train` by vectorised EM over the recipes that share a baseline."""
-        members: dict[Stages, list[tuple[Recipe, Steps]]] = defaultdict(list)
-        for recipe in map(self.sized, recipes):
-            # A recipe that cannot start says why when it is asked for alone.
-            with contextlib.suppress(InputError):
-                self.check(recipe)
-                for final in (False, True)[not self._tunes(recipe) :]:
-                    stages = self._stages_of(recipe, final)
-                    members[stages].append((recipe, _likelihood_steps(steps_of(recipe))))
-        for stages, own in members.items():
-            stages.train_together(own)
-
-    def _lexicon(self, recipe: Recipe) -> Lexicon:
-        transcripts = [recording.utterance.words for recording in self.recordings]
-        lexicon = (
-            self._corpus.lexicon if recipe.units == "phones" else whole_word_lexicon(transcripts)
-        )
-        assert lexicon is not None
-        lexicon.respell(transcripts)
-        return lexicon
-
-    def _untied(self, recipe: Recipe) -> Inventory:
-        return Inventory.untied(
-            self._lexicon(recipe), recipe.states or 1, recipe.silence_states or 0
-        )
-
     def sized(self, recipe: Recipe) -> Recipe:
         untied = self._untied(recipe)
         if recipe.tied_states and recipe.tied_states < untied.states:
@@ -139,163 +139,153 @@ class Trainer:
             warnings.warn(message, DataWarning, stacklevel=3)
         return for_size(recipe, sum(map(len, self.recordings)), untied.states)
 
+    def train(self, recipe: Recipe) -> Recogniser:
+        """If the language weight is tuned, the held-out speakers join the training afterwards."""
+        self.check(recipe)
+        recogniser = None
+        for own, is_tuned in passes_of(self.sized(recipe)):
+            decoding = _decoding(own)
+            if is_tuned and self._tunes(own):
+                decoding = self._on_held_out(own.but(family=own.likelihood_parts))[0]
+            recogniser = self._recogniser(own, decoding, recogniser, on_all=True)
+        assert recogniser is not None
+        return recogniser
+
+    def held_out_errors(self, recipe: Recipe, like: Recipe | None = None) -> list[int]:
+        """In each held-out recording, after training on the others.
+
+        The language weight is that of `like`, which saves tuning it again.
+        """
+        self.check(recipe)
+        recipe = self.sized(recipe)
+        is_borrowed = like is not None and like != recipe and self._tunes(recipe)
+        return self._on_held_out(
+            recipe, self._on_held_out(like)[0] if like and is_borrowed else None
+        )[1]
+
+    def train_together(self, recipes: Sequence[Recipe]) -> None:
+        """Prepare for `train` by vectorised EM over the recipes that share a baseline."""
+        usable = []
+        for recipe in map(self.sized, recipes):
+            with contextlib.suppress(InputError):  # It says why when it is asked for alone.
+                self.check(recipe)
+                usable.append(recipe)
+        for on_all in False, True:
+            plans = [self._plan(each, on_all) for each in usable if on_all or self._tunes(each)]
+            run_together(plans, self._cache, self._progress)
+
+    def _on_held_out(
+        self, recipe: Recipe, like: Decoding | None = None
+    ) -> tuple[Decoding, list[int]]:
+        """The settings for the held-out recordings, and the errors in each of them."""
+
+        def measure() -> tuple[Any, ...]:
+            recogniser: Any = None
+            for own, _ in passes_of(recipe):
+                recogniser = self._recogniser(own, _decoding(own), recogniser, on_all=False)
+            tunes, start = self._tunes(recipe) and not like, recogniser.decoding
+            start = start.weighted(like.language_weight, like.insertion_penalty) if like else start
+            task = "tuning the language weight" if tunes else "testing"
+            self._progress(f"{task} on {len(self.held_out)} held-out utterances")
+            decode = self._decoder.last_pass(recogniser).decode
+            references = [each.utterance.words for each in self.held_out]
+            count = partial(count_errors, lexicon=recogniser.inventory.lexicon, unit=recipe.score)
+            decoding, errors = (tuned if tunes else untuned)(start, decode, references, count)
+            return tuple(decoding), errors.tolist()
+
+        key = ["held out", self._key(recipe, _decoding(recipe), False), recipe.score, like]
+        decoding, errors = self._cache.get([*key, self._tunes(recipe)], measure)
+        return Decoding(*decoding), list(errors)
+
+    def _recogniser(
+        self, recipe: Recipe, decoding: Decoding, first_pass: Recogniser | None, on_all: bool
+    ) -> Recogniser:
+        """Each is made once, so that a decoder knows the first passes that its models share."""
+        if (key := self._key(recipe, decoding, on_all)) in self._recognisers:
+            return self._recognisers[key]
+        state = run(self._plan(recipe, on_all), self._cache, self._progress)
+        if on_all and state.report.skipped:
+            left_out = listed("utterance", state.report.skipped)
+            message = f"training left out {left_out}: fewer frames than the words have states"
+            warnings.warn(message, DataWarning, stacklevel=3)
+        about = {
+            "settings": recipe.but(family=recipe.parts).as_dict(),
+            "corpus": Path(self._corpus.name).name,
+            "synthetic": self._corpus.synthetic,
+            "frames": sum(map(len, state.recordings)),
+            "log_likelihood": state.report.log_likelihood,
+            "notes": state.report.notes,
+            "ridge": ridge_of(state.model),
+        }
+        regressors = (t for each in recipe.parts if each.regresses for t in each.aux_in(recipe))
+        inputs = state.inputs.held_within(tuple(dict.fromkeys(regressors)), state.recordings)
+        given = state.speech.front_end, inputs, self._language_model(state.speech, state.inventory)
+        recogniser = Recogniser(state.model, state.inventory, *given, decoding, first_pass, about)
+        for part in recipe.parts:
+            if part.retrain:
+                self._progress(f"{part.name}: retraining")
+                retrain = partial(part.retrain, recogniser, state.recordings, state.data)
+                model = self._cache.get([part, key], retrain, code=recipe.code)
+                recogniser = dataclasses.replace(recogniser, model=model)
+        model = recogniser.model
+        for part in recipe.parts:
+            model = part.for_decoding(model, recipe) if part.for_decoding else model
+        if not model.needs().columns:
+            inputs = inputs._replace(aux=(), ranges=())
+        self._recognisers[key] = dataclasses.replace(recogniser, model=model, inputs=inputs)
+        return self._recognisers[key]
+
+    def _key(self, recipe: Recipe, decoding: Decoding, on_all: bool) -> str:
+        read = [getattr(recipe, name) for e in recipe.parts if e.for_decoding for name in e.reads]
+        search = decoding, recipe.rescore, str(self._language)
+        return fingerprint([self._plan(recipe, on_all), recipe.parts, read, search])
+
+    def _plan(self, recipe: Recipe, on_all: bool) -> Plan:
+        speech = partial(self._training_set, recipe.units, FrontEnd(**recipe.front_end))
+        if on_all and self._tunes(recipe):
+            return continued_plan(recipe, speech(False), speech(True))
+        return plan(recipe, speech(on_all))
+
     def _tunes(self, recipe: Recipe) -> bool:
         unset = recipe.language_weight is None and recipe.insertion_penalty is None
-        return bool(unset and self._language and self._held_out.recordings)
+        return bool(unset and self._language and self.held_out)
 
-    def _stages_of(self, recipe: Recipe, final: bool) -> Stages:
-        """Those with all the recordings, or those without the held-out ones."""
-        key = baseline_key(recipe), final, final and self._tunes(recipe)
-        if key not in self._stages:
-            earlier = self._stages_of(recipe, False) if key[2] else None
-            recordings = self.recordings if final else self._fitting
-            shared = self._stash, self._progress, earlier
-            self._stages[key] = Stages(recipe, self._lexicon(recipe), recordings, *shared)
-        return self._stages[key]
+    def _make_training_set(self, units: str, front_end: FrontEnd, on_all: bool) -> TrainingSet:
+        recordings = self.recordings if on_all else self._fitting
+        return TrainingSet(recordings, self._lexicon(units), front_end)
+
+    def _make_lexicon(self, units: str | None) -> Lexicon:
+        transcripts = [recording.utterance.words for recording in self.recordings]
+        if units != "phones":
+            return whole_word_lexicon(transcripts)
+        assert self._corpus.lexicon is not None
+        # One that spells words must not learn from the test transcripts which words there are.
+        lexicon = self._corpus.lexicon.for_words(word for words in transcripts for word in words)
+        lexicon.respell(transcripts)
+        return lexicon.with_words(self._arpa.words) if self._arpa else lexicon
+
+    def _untied(self, recipe: Recipe) -> Inventory:
+        lexicon = self._lexicon(recipe.units)
+        return Inventory.untied(lexicon, recipe.states or 1, recipe.silence_states or 0)
 
     @cached_property
     def _arpa(self) -> NGramModel | None:
         is_file = self._language and self._language not in ESTIMATED
         return read_arpa_once(Path(str(self._language))) if is_file else None
 
-    @cached_property
-    def _arpa_has_read_the_held_out_text(self) -> bool:
-        parts = self._held_out.recordings, self._fitting
-        texts = ([each.utterance.words for each in part] for part in parts)
-        return self._arpa is not None and has_read(self._arpa, *texts)
-
-    def _make_language_model(self, stages: Stages) -> NGramModel | None:
-        order = ESTIMATED.get(str(self._language))
-        if len(stages.whole) < len(self.recordings) and self._arpa_has_read_the_held_out_text:
-            # It would foresee their words, and be given far more weight than new speech bears.
-            self._progress("the language model has read the held-out text; tuning with another")
-            order = self._arpa.order if self._arpa else None
+    def _make_language_model(self, speech: TrainingSet, inventory: Inventory) -> NGramModel | None:
+        order, texts = (
+            ESTIMATED.get(str(self._language)),
+            [e.utterance.words for e in speech.recordings],
+        )
+        if self._arpa and len(texts) < len(self.recordings):
+            held_out = [each.utterance.words for each in self.held_out]
+            if has_read(self._arpa, held_out, texts):
+                # It would foresee their words, and be given far more weight than new speech bears.
+                self._progress("the language model has read the held-out text; tuning with another")
+                order = self._arpa.order
         if not order:
             return self._arpa
-        inventory = stages.inventory
-        transcripts = inventory.lexicon.respell(each.utterance.words for each in stages.whole)
-        sentences = [map(as_symbol, inventory.spoken(words)) for words in transcripts]
-        return estimate(
-            map(tuple, sentences), order, map(as_symbol, inventory.vocabulary), as_listed=True
-        )
-
-    def _recogniser(
-        self, recipe: Recipe, steps: Steps, *, final: bool, tune: bool = True
-    ) -> Recogniser:
-        tune = tune and final and self._tunes(recipe)
-        stages = self._stages_of(recipe, final)
-        rescores = recipe.rescore or any(STEPS[name].rescores for name in steps)
-        usual = Decoding(
-            beam=recipe.beam,
-            nbest=recipe.nbest,
-            rescore=rescores,
-            oracle=sees_the_answer(recipe.but(family="+".join(steps))),
-            max_active=recipe.max_active or MAX_ACTIVE,
-            viterbi=bool(recipe.realign),
-        )
-        given = recipe.filled(language_weight=usual.language_weight, insertion_penalty=0.0)
-        decoding = usual.weighted(given.language_weight or 0.0, given.insertion_penalty or 0.0)
-        hides = recipe.hide and any(name.startswith("aux-") for name in steps)
-        key = [
-            stages.key(recipe, steps),
-            decoding,
-            tune,
-            hides,
-            recipe.rescore,
-            str(self._language),
-        ]
-        if fingerprint(key) in self._recognisers:
-            return self._recognisers[fingerprint(key)]
-
-        trained = stages.trained(recipe, _likelihood_steps(steps))
-        if final and trained.skipped:
-            left_out = listed("utterance", trained.skipped)
-            message = f"training left out {left_out}: fewer frames than the words have states"
-            warnings.warn(message, DataWarning, stacklevel=3)
-        inputs, first_pass = stages.inputs(recipe, steps), None
-        if tune:
-            decoding = Decoding(*self._heard(recipe, _likelihood_steps(steps))[0])
-        if rescores:
-            plain = recipe.but(rescore=False)
-            first_pass = self._recogniser(plain, _one_pass_steps(recipe, steps), final=final)
-        elif {ALIGNED_RATE, SPEAKER} & set(inputs.aux):
-            # Its words only steer a warp or a rate, so it is neither tuned nor searched as widely.
-            most = -(-decoding.max_active // _NARROWER_FIRST_PASS)
-            first_pass = self._recogniser(
-                recipe.but(max_active=most), _one_pass_steps(recipe, steps), final=final, tune=False
-            )
-        about = {
-            "settings": dataclasses.asdict(recipe.but(family="+".join(steps))),
-            "corpus": Path(self._corpus.name).name,
-            "synthetic": self._corpus.synthetic,
-            "frames": sum(map(len, stages.recordings)),
-            "log_likelihood": trained.log_likelihood,
-            "notes": trained.notes,
-            "ridge": ridge_of(trained.model),
-        }
-        front_end, language_model = FrontEnd(**recipe.front_end), self._language_model(stages)
-        recogniser = Recogniser(
-            trained.model,
-            stages.inventory,
-            front_end,
-            stages.guarded(inputs, regressed_on(recipe, steps)),
-            language_model,
-            decoding,
-            first_pass,
-            about,
-        )
-        if steps[-1] == "mmi":
-            self._progress("discriminative training")
-            start, data = recogniser, stages.data(inputs)
-            model = stages.kept(
-                ["mmi", key], lambda: discriminate(start, stages.recordings, data)
-            ).model
-            recogniser = dataclasses.replace(recogniser, model=model)
-        self._recognisers[fingerprint(key)] = _hiding(recogniser) if hides else recogniser
-        return self._recognisers[fingerprint(key)]
-
-    def _heard(self, recipe: Recipe, steps: Steps, like: Decoding | None = None) -> tuple[Any, ...]:
-        """The settings for the held-out recordings, and the errors in each of them."""
-        recordings = self._held_out.recordings
-        references = [recording.utterance.words for recording in recordings]
-
-        def listen() -> tuple[Any, ...]:
-            recogniser = self._recogniser(recipe, steps, final=False)
-            tunes, start = self._tunes(recipe) and not like, recogniser.decoding
-            start = start.weighted(like.language_weight, like.insertion_penalty) if like else start
-            task = "tuning the language weight" if tunes else "testing"
-            self._progress(f"{task} on {len(recordings)} held-out utterances")
-            hear, lexicon = self._held_out.last_pass(recogniser).hear, recogniser.inventory.lexicon
-            decoding, errors = (tuned if tunes else untuned)(start, hear, references, lexicon)
-            return tuple(decoding), errors.tolist()
-
-        trained, settings = self._stages_of(recipe, False).key(recipe, steps), _decoding_key(recipe)
-        key = ["heard", trained, settings, str(self._language), like]
-        return tuple(self._stash.get(key, listen))
-
-
-def _decoding_key(recipe: Recipe) -> list[Any]:
-    names = (each.name for each in SETTINGS if each.metadata["group"] == "decoding")
-    return [recipe.hide, sees_the_answer(recipe), *(getattr(recipe, name) for name in names)]
-
-
-def _likelihood_steps(steps: Steps) -> Steps:
-    return tuple(name for name in steps if name != "mmi")
-
-
-def _one_pass_steps(recipe: Recipe, steps: Steps) -> Steps:
-    """The longest beginning of a family that can be searched with no first pass of its own."""
-    for count, name in enumerate(() if recipe.rescore else steps):
-        if STEPS[name].rescores or {ALIGNED_RATE, SPEAKER} & set(STEPS[name].tracks(recipe)):
-            return steps[:count] or ("hmm",)
-    return ("hmm",)
-
-
-def _hiding(recogniser: Recogniser) -> Recogniser:
-    model = mr.hide_auxiliary(recogniser.model)
-    inputs = (
-        recogniser.inputs
-        if model.needs().columns
-        else recogniser.inputs._replace(aux=(), ranges=())
-    )
-    return dataclasses.replace(recogniser, model=model, inputs=inputs)
+        sentences = [map(as_symbol, inventory.spoken(e)) for e in inventory.lexicon.respell(texts)]
+        vocabulary = map(as_symbol, inventory.vocabulary)
+        return estimate(map(tuple, sentences), order, vocabulary, as_listed=True)

@@ -12,7 +12,7 @@ from mrhmm_jax.speech.frontend.audio import load_audio
 from mrhmm_jax.speech.frontend.extract import extract
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.frontend.sources import Audio, AudioFile
-from mrhmm_jax.speech.recognition.recordings import measure
+from mrhmm_jax.speech.recognition.measuring import measure
 
 TIMES = np.array([0.0, 0.1, 0.2])
 VALUES = np.array([[1.5, -2], [np.nan, 3], [5, 4]])

@@ -9,16 +9,16 @@ import pytest
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.alignment import Alignment
 from mrhmm_jax.speech.recognition.graphs import transcript_graphs
-from mrhmm_jax.speech.recognition.habits import Habits
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.estimation import estimate
 from mrhmm_jax.speech.recognition.phrases import cuts_of
+from mrhmm_jax.speech.recognition.pronunciation_probabilities import PronunciationProbabilities
 from mrhmm_jax.speech.recognition.search.decoder import Search
 from mrhmm_jax.speech.recognition.tying import Split, Tying
-from mrhmm_jax.speech.recognition.windowed_viterbi import best_path
+from mrhmm_jax.speech.recognition.viterbi.pruned import best_path
 
 SPELLINGS = {"a": ["a", "c a"], "ab": ["a b"], "abc": ["a b c"], "cab": ["c a b", "c a"]}
-HABITS = Habits({"a": {("a",): 1, ("c", "a"): 2}}, {"a": -1, "cab": 1}, 0)
+HABITS = PronunciationProbabilities({"a": {("a",): 1, ("c", "a"): 2}}, {"a": -1, "cab": 1}, 0)
 FRAMES = 5
 
 
@@ -88,7 +88,10 @@ def every_sentence(inventory, *tables):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_search_and_the_transcripts_equal_enumeration(seed):
     random, silence = np.random.default_rng(seed), int(seed % 4 > 0)
-    tying, habits = random_tying(random, silence), HABITS if seed % 2 else Habits()
+    tying, habits = (
+        random_tying(random, silence),
+        HABITS if seed % 2 else PronunciationProbabilities(),
+    )
     inventory = Inventory(Lexicon(SPELLINGS), tying, silence, seed < 10, habits)
     tables = random.normal(0, 3, (FRAMES, 20)), *np.log(random.uniform(0.1, 1, (2, 20)))
     model = estimate(random.choice(list(SPELLINGS), (3, 3)).tolist(), 1 + seed % 3, SPELLINGS)
@@ -147,7 +150,7 @@ def test_only_a_clear_pause_between_long_phrases_is_cut():
 
 def test_habits_favour_what_was_said_and_survive_storage():
     uses = [("a", ("x",), False)] * 39 + [("a", ("y",), False)] * 3 + [("b", ("z",), True)] * 30
-    habits = Habits.restored(Habits.learn(uses).stored())
+    habits = PronunciationProbabilities.restored(PronunciationProbabilities.learn(uses).stored())
     assert [habits.weight("a", (p,)) for p in "xyz"] == pytest.approx(10 * np.log([1, 0.1, 0.025]))
     take, skip = np.array([habits.pause(word) for word in ("a", "b", "new")]).T
     assert (take - skip).tolist() == pytest.approx([-30, 30, 0])

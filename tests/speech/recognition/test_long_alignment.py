@@ -8,12 +8,13 @@ from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Utterance
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.sources import Audio
-from mrhmm_jax.speech.recognition import aligners, long_alignment, windowed_viterbi
+from mrhmm_jax.speech.recognition import aligners, long_alignment
 from mrhmm_jax.speech.recognition.decoding import align_each, align_recordings
 from mrhmm_jax.speech.recognition.graphs import transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser
-from mrhmm_jax.speech.recognition.recordings import measure
+from mrhmm_jax.speech.recognition.viterbi import pruned
 from tests.speech.study import tiny
 
 MODELS = Path(__file__).parents[2] / "fixtures" / "format-1"
@@ -50,19 +51,21 @@ def searched(words, said, frames_a_state):
     states = np.repeat([s for word in said for s in INVENTORY.paths(word)[-1]], frames_a_state)
     tables = random.normal(-1, 1, (3, len(states), INVENTORY.states))
     tables[0, np.arange(len(states)), states] += 6
-    path = windowed_viterbi.best_path(graph, len(states), lambda a, b: tables[:, a:b], whole=False)
+    path = pruned.best_path(graph, len(states), lambda a, b: tables[:, a:b], whole=False)
     return path, path and weight_of(graph, path.nodes, *tables), plain_viterbi(graph, *tables)
 
 
 @pytest.fixture
 def words(monkeypatch):
-    monkeypatch.setattr(windowed_viterbi, "BLOCK", 16)
-    monkeypatch.setattr(windowed_viterbi, "REACHES", (40,))
+    monkeypatch.setattr(pruned, "BLOCK", 16)
+    monkeypatch.setattr(pruned, "REACHES", (40,))
     return np.random.default_rng(1).choice(list("abc"), 120).tolist()
 
 
 @pytest.mark.parametrize("frames_a_state", [1, 3])
-def test_a_narrow_window_finds_the_best_path(words, frames_a_state):
+@pytest.mark.parametrize("links_kept", [0, 10**7])
+def test_a_narrow_window_finds_the_best_path(words, frames_a_state, links_kept, monkeypatch):
+    monkeypatch.setattr(pruned, "_MOST_LINKS_KEPT", links_kept)
     path, weight, best = searched(words, words, frames_a_state)
     assert weight == pytest.approx(best) and path.doubt is None
 
@@ -75,7 +78,7 @@ def test_a_lost_path_is_sought_in_a_wider_window_and_else_reported(words, monkey
     said = words[:40] + words[70:]
     path, weight, best = searched(words, said, 3)
     assert -np.inf < weight < best - 1 and path.doubt is not None
-    monkeypatch.setattr(windowed_viterbi, "REACHES", (40, 640))
+    monkeypatch.setattr(pruned, "REACHES", (40, 640))
     path, weight, best = searched(words, said, 3)
     assert weight == pytest.approx(best) and path.doubt is None
 

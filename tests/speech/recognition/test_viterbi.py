@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrhmm_jax as mr
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.alignment import align, transcribed
+from mrhmm_jax.speech.recognition.fmllr import adapted_data
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.training import aligned_labels, model_from_labels
-from mrhmm_jax.speech.recognition.viterbi.paths import Paths
+from mrhmm_jax.speech.recognition.viterbi import training
 from mrhmm_jax.speech.recognition.viterbi.training import align_in_beam, fit_to_labels
 
 INVENTORY = Inventory.untied(Lexicon({"up": ["a b", "c"], "on": ["b a"]}), 1, 1)
@@ -29,15 +30,36 @@ def noise():
     return model, transcribed(data, INVENTORY, TRANSCRIPTS)
 
 
-def test_a_wide_beam_finds_the_exact_path_and_none_where_none_fits(noise):
+@pytest.mark.parametrize("shortcut", [True, False])
+def test_a_wide_beam_finds_the_exact_path_and_none_where_none_fits(noise, shortcut, monkeypatch):
+    monkeypatch.setattr(training, "has_shortcut", lambda *_: shortcut)
     found, exact = (aligned_labels(each(*noise), noise[1]) for each in (align_in_beam, align))
     assert_array_equal(found, exact)
     assert (found[:-3] >= 0).all() and (found[-3:] == -1).all()
 
 
 def test_the_narrowest_beam_still_reaches_the_end(noise):
-    for graph, path in zip(noise[1].graphs[:3], Paths(*noise).nodes(0.0), strict=False):
+    for found in align_in_beam(*noise, beam=0.0)[:3]:
+        graph, path = found.transcript, found.nodes
         assert np.isfinite(graph.initial[path[0]] + graph.final[path[-1]]) and path.min() >= 0
+
+
+@pytest.mark.parametrize("family", ["plain", "regression", "fmllr"])
+def test_the_shortcut_takes_the_engines_own_steps(family, monkeypatch):
+    random, lengths = np.random.default_rng(3), [120, 90, 4]
+    labels = np.append(random.integers(4, size=70).repeat(3), [-1] * 4)
+    frames = CENTRES[labels] + random.normal(size=(214, 2))
+    aux = np.column_stack([random.normal(size=214), np.repeat([0, 1, 1], lengths)])
+    data = mr.sequences(frames, aux, lengths=lengths)
+    model = start(data, labels, mixtures=2, shrinkage=5.0)
+    model = model if family == "plain" else mr.add_regression(model, data, columns=[0], ridge=1.0)
+    model = mr.add_affine(model, data, column=1, ignored=[0]) if family == "fmllr" else model
+    quick = fit_to_labels(model, data, labels, 3)
+    monkeypatch.setattr(training, "has_shortcut", lambda *_: False)
+    engine = fit_to_labels(model, data, labels, 3)
+    assert quick.skipped == engine.skipped == (data.names[2],)
+    assert_allclose(quick.objectives, engine.objectives, rtol=1e-5)
+    assert_allclose(*(mr.ravel(each.model)[0] for each in (quick, engine)), atol=2e-3)
 
 
 def test_regression_on_labels_is_least_squares_in_each_state():
@@ -59,5 +81,10 @@ def test_speaker_warps_undo_a_planted_map():
     data, labels = mr.sequences(spoken, aux=[np.zeros(600), np.ones(600)]), np.tile(labels, 2)
     model = mr.add_affine(start(data, labels), data, column=0, prior=0.1)
     result = fit_to_labels(model, data, labels, 8)
-    assert_allclose(*np.split(Paths(result.model, data).outputs, 2), atol=0.02)
+    assert_allclose(
+        *np.split(
+            result.model.output_units.to_standard(adapted_data(result.model, data).all_outputs), 2
+        ),
+        atol=0.02,
+    )
     assert (np.diff(result.log_likelihoods) > -0.01).all()

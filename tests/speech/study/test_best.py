@@ -6,20 +6,23 @@ import pytest
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
-from mrhmm_jax.speech.recognition.decoding import best_words, recognise, surer_half
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recipes.settings import Recipe
+from mrhmm_jax.speech.recognition.decoding import best_words, most_confident_half, recognise
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
 from mrhmm_jax.speech.recognition.search.decoder import Hypothesis
-from mrhmm_jax.speech.study.best import choose, contenders
+from mrhmm_jax.speech.study.choosing import choose, contenders
 from mrhmm_jax.speech.study.comparison import Study
-from mrhmm_jax.speech.study.defaults import for_corpus
-from mrhmm_jax.speech.study.families import steps_of
-from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.splits import Fold
-from mrhmm_jax.speech.study.trainer import Trainer
+from mrhmm_jax.speech.study.trainer import RecogniserTrainer
 from tests.speech.study import tiny
 
 CORPUS = synthetic_corpus(voices=4, takes=4)
 BEST = Recipe("best", front_end={"cepstra": 4})
+
+
+def steps_of(recipe):
+    return tuple(each.name for each in recipe.parts)
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +34,7 @@ def recordings():
 def chosen(recipe, recordings, share_wrong):
     """The choice, if each recipe makes errors in that share of the held-out recordings."""
 
-    class Planted(Trainer):
+    class Planted(RecogniserTrainer):
         def held_out_errors(self, recipe, like):
             count = len(self.held_out)
             return (np.arange(count) < share_wrong(recipe) * count).astype(int).tolist()
@@ -50,7 +53,7 @@ def test_what_helps_is_kept_and_a_size_grows_while_it_helps(recordings):
     recipe, record = chosen(BEST, recordings, favouring_phmm_and_four_gaussians)
     assert record["chose"] == "--recipe mr+phmm+adapted --mixtures 4 --splice 0"
     named = BEST.but(recipe="mr+phmm+adapted", mixtures=4, splice=0)
-    assert Trainer(CORPUS, recordings).sized(for_corpus(named, CORPUS)) == recipe.but(
+    assert RecogniserTrainer(CORPUS, recordings).sized(for_corpus(named, CORPUS)) == recipe.but(
         recipe=named.recipe, family=named.recipe
     )
     assert record["tried"][0]["flags"] == "--recipe mr+adapted --mixtures 1 --splice 0"
@@ -71,7 +74,7 @@ def test_adaptation_trusts_the_surer_half_of_each_speakers_takes_of_a_word(recor
         [Hypothesis((word,), lead * len(each), 0, 0), Hypothesis(("z",), 0, 0, 0)]
         for word, lead, each in zip(words, [1, 4, 2, 3, 0, 0], own, strict=True)
     ]
-    assert surer_half([*own, recordings[-1]], [*rankings, rankings[0]]) == [1, 3, 4, 5, 6]
+    assert most_confident_half([*own, recordings[-1]], [*rankings, rankings[0]]) == [1, 3, 4, 5, 6]
 
 
 def test_no_budget_and_the_users_own_settings_limit_the_choice(recordings):

@@ -5,9 +5,9 @@ import pytest
 
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.sources import Audio
-from mrhmm_jax.speech.study import stages
+from mrhmm_jax.speech.recipes import stages
+from mrhmm_jax.speech.recipes.defaults import for_corpus
 from mrhmm_jax.speech.study.comparison import Study, System
-from mrhmm_jax.speech.study.defaults import for_corpus
 from mrhmm_jax.speech.study.phones import classify_phones
 from mrhmm_jax.speech.study.splits import make_folds
 from tests.contract import compilations
@@ -51,29 +51,31 @@ def test_test_audio_never_moves_a_trained_parameter():
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
-    folds, calls, original = make_folds(CORPUS, "official"), [], stages.reestimate
+    folds, calls, original = make_folds(CORPUS, "official"), [], stages.training.reestimate
     whole = Study(CORPUS).compare(systems(), folds)
 
     def reestimate(*arguments, **options):
         calls.append(None)
-        if len(calls) == 3:
+        if len(calls) == 5:
             raise KeyboardInterrupt
         return original(*arguments, **options)
 
-    monkeypatch.setattr(stages, "reestimate", reestimate)
+    monkeypatch.setattr(stages.training, "reestimate", reestimate)
     with pytest.raises(KeyboardInterrupt):
         Study(CORPUS, folder=tmp_path).compare(systems(), folds)
     assert Study(CORPUS, folder=tmp_path).compare(systems(), folds) == whole
-    assert len(calls) == 4
+    assert len(calls) == 6
 
 
 def test_viterbi_training_stops_at_the_tolerance(monkeypatch):
     fits, original = [], stages.viterbi.fit_to_labels
     monkeypatch.setattr(
-        stages.viterbi, "fit_to_labels", lambda *given: fits.append(original(*given)) or fits[-1]
+        stages.viterbi,
+        "fit_to_labels",
+        lambda *given, **more: fits.append(original(*given, **more)) or fits[-1],
     )
     Study(CORPUS).train(tiny.RECIPE.but(realign=1, tolerance=1e-3))
-    (fit,) = fits
+    fit = fits[-1]
     *earlier, last = np.abs(np.diff(fit.log_likelihoods) / fit.log_likelihoods[:-1])
     assert fit.converged and last <= 1e-3 < min(earlier)
 
@@ -109,11 +111,11 @@ def test_a_speaker_with_no_readable_audio_is_left_out():
 
 
 def test_another_lexicon_or_speaker_finds_no_stored_stage(tmp_path):
-    Study(CORPUS, folder=tmp_path).stash.get("stage", lambda: 1)
+    Study(CORPUS, folder=tmp_path).cache.get("stage", lambda: 1)
     renamed = [dataclasses.replace(each, speaker="one") for each in CORPUS.utterances]
     for changes in {}, {"lexicon": Lexicon({"see": "s"})}, {"utterances": renamed}:
         study = Study(dataclasses.replace(CORPUS, **changes), folder=tmp_path)
-        assert ("stage" in study.stash) == (not changes)
+        assert ("stage" in study.cache) == (not changes)
 
 
 def test_a_test_transcript_chooses_no_setting():

@@ -4,8 +4,8 @@ import pytest
 
 from mrhmm_jax.speech.frontend.sources import Audio
 from mrhmm_jax.speech.recognition.decoding import best_words, recognise
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
-from mrhmm_jax.speech.recognition.recordings import measure
 from mrhmm_jax.speech.study.comparison import Study
 from tests.speech.study import tiny
 

@@ -10,10 +10,10 @@ import mrhmm_jax as mr
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.frontend.extract import extract
 from mrhmm_jax.speech.frontend.settings import FrontEnd
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
-from mrhmm_jax.speech.recognition.recordings import measure
 from mrhmm_jax.speech.study.comparison import Study
-from mrhmm_jax.speech.study.defaults import for_corpus
 from tests.speech.study import tiny
 
 SETTINGS = {"sample_rate": 8000, "trim": False}

@@ -6,11 +6,11 @@ import pytest
 
 import mrhmm_jax as mr
 from mrhmm_jax.queries.cores import expectation
+from mrhmm_jax.speech.recipes import cache
+from mrhmm_jax.speech.recipes.ridges import FACTORS, ridge_of, with_held_out_ridge
+from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
-from mrhmm_jax.speech.recognition.recordings import measure
-from mrhmm_jax.speech.study import stash
 from mrhmm_jax.speech.study.comparison import Study
-from mrhmm_jax.speech.study.ridges import FACTORS, ridge_of, with_held_out_ridge
 from tests.speech.study import tiny
 
 
@@ -54,11 +54,11 @@ def test_frozen_variances_are_the_baselines_in_every_family():
 
 def test_changed_code_cannot_take_up_a_stored_stage(tmp_path, monkeypatch):
     (source := tmp_path / "code" / "a.py").parent.mkdir()
-    monkeypatch.setattr(stash, "PACKAGE", source.parent)
-    monkeypatch.setattr(stash, "_package_code", stash._package_code.__wrapped__)
-    monkeypatch.setattr(stash, "source_digest", stash.source_digest.__wrapped__)
+    monkeypatch.setattr(cache, "PACKAGE", source.parent)
+    monkeypatch.setattr(cache, "_package_code", cache._package_code.__wrapped__)
+    monkeypatch.setattr(cache, "source_digest", cache.source_digest.__wrapped__)
     found = []
     for number, code in enumerate(["x = 1", "x = 1", "x = 2"]):
         source.write_text(code)
-        found.append(stash.Stash(tmp_path / "stages").get("key", lambda n=number: n))
+        found.append(cache.StageCache(tmp_path / "stages").get("key", lambda n=number: n))
     assert found == [0, 0, 2]

@@ -3,13 +3,14 @@
 import dataclasses
 
 from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
-from mrhmm_jax.speech.study.recipe import FAMILIES, Recipe
+from mrhmm_jax.speech.recipes.families import FAMILIES
+from mrhmm_jax.speech.recipes.settings import Recipe
 
 RECIPE = Recipe(
     front_end={"cepstra": 4}, states=3, mixtures=2, iterations=1, lag=2, modes=2, scales=("linear",)
 )
 VARIANTS = {
-    **{name: RECIPE.but(family=name) for name in FAMILIES if name != "best"},
+    **{name: RECIPE.but(family=name) for name, own in FAMILIES.items() if not own.preset},
     "aux-hidden": RECIPE.but(family="aux-joint", aux=("voiced-log-f0",), hide=True),
     "sphmm-normalised": RECIPE.but(
         family="sphmm", arcs="normalised", covariance="full", mixtures=1

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Split, Utterance
 from mrhmm_jax.speech.corpus.layouts import beside, common_voice, manifest
+from mrhmm_jax.speech.corpus.layouts.kaldi import LISTINGS, is_kaldi_folder
 from mrhmm_jax.speech.corpus.layouts.librispeech import chapter_transcripts
 from mrhmm_jax.speech.corpus.layouts.named_rows import find_header
 from mrhmm_jax.speech.corpus.layouts.speech_commands import is_speech_commands
@@ -40,7 +41,7 @@ class Part(NamedTuple):
 def detect(tree: Tree, path: Path, layout: str | None) -> list[Part]:
     """`layout` is the user's word for it, which still leaves its files to be found."""
     if not path.is_dir():
-        if layout == "kaldi" or (layout is None and path.name == "wav.scp"):
+        if layout == "kaldi" or (layout is None and path.name in LISTINGS):
             return [Part("kaldi", path.parent)]
         if layout not in (None, *_LISTED):
             raise InputError(f"{path}: the layout {layout} is that of a folder, not of a file")
@@ -93,11 +94,11 @@ def _word_folders(tree: Tree, folder: Path) -> Part:
 
 def _at_the_top(folder: Path) -> list[Part]:
     """What can be told without listing a million clips."""
-    if (folder / "wav.scp").exists():
+    if is_kaldi_folder(folder):
         return [Part("kaldi", folder)]
-    halves = [(folder / half / "wav.scp").exists() for half in _HALVES]
+    halves = [is_kaldi_folder(folder / half) for half in _HALVES]
     if all(halves):
-        folders = [listing.parent for listing in sorted(folder.glob("[!.]*/wav.scp"))]
+        folders = filter(is_kaldi_folder, sorted(folder.glob("[!.]*/")))
         return _chosen(folder, [Part("kaldi", each) for each in folders])
     if any(halves) and all((folder / half).is_dir() for half in _HALVES):
         return [Part("word-folders", folder)]  # Its reader takes a half that is Kaldi's.
@@ -118,15 +119,15 @@ def _listings(tree: Tree, folder: Path, layout: str | None) -> list[Part]:
     """The manifests and Kaldi folders nearest to the top."""
     by_depth: dict[int, list[Path]] = {}
     for file in tree.files:
-        if file.name == "wav.scp" or _LISTING_SUFFIX.search(file.name):
+        if file.name in LISTINGS or _LISTING_SUFFIX.search(file.name):
             by_depth.setdefault(len(file.parts), []).append(folder / file.relative_to(tree.root))
     for _, files in sorted(by_depth.items()):
         parts = [
-            Part("kaldi", file.parent) if file.name == "wav.scp" else Part(_file_layout(file), file)
+            Part("kaldi", file.parent) if file.name in LISTINGS else Part(_file_layout(file), file)
             for file in files
         ]
         if found := [part for part in parts if part.layout and layout in (None, part.layout)]:
-            return _chosen(folder, found)
+            return _chosen(folder, list(dict.fromkeys(found)))
     return []
 
 
@@ -180,7 +181,7 @@ def _file_layout(path: Path) -> str:
             return "nemo"
         if _LHOTSE_KEY.search(head):
             return "lhotse"
-    if find_header(lines, manifest.REQUIRED):
+    if find_header(lines, manifest.required_columns(lines)):
         return "manifest"
     # A table that lacks one of the three is still Common Voice's, whose reader will say so.
     pairs = combinations((*common_voice.REQUIRED, "client_id"), 2)

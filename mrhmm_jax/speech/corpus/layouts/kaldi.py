@@ -1,20 +1,44 @@
-"""Kaldi data folders: wav.scp and text, with utt2spk and segments if they are there."""
+"""Kaldi data folders: text and wav.scp or feats.scp, with utt2spk and segments if there."""
 
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Utterance
+from mrhmm_jax.speech.corpus.feature_files import kaldi_roots, read_script
 from mrhmm_jax.speech.corpus.layouts.tree import warn_of_left_out
-from mrhmm_jax.speech.corpus.table import find_file, parse_number
+from mrhmm_jax.speech.corpus.table import find_file, keyed_lines, parse_number
 from mrhmm_jax.speech.corpus.text import first_few, line_error, quoted, read_lines, split_words
-from mrhmm_jax.speech.frontend.sources import AudioFile
+from mrhmm_jax.speech.frontend.sources import AudioFile, FeatureFile
+
+LISTINGS = "wav.scp", "feats.scp"
+FEATURES = "feats"  # The name of the track that feats.scp lists.
+
+
+def is_kaldi_folder(folder: Path) -> bool:
+    return any((folder / name).exists() for name in LISTINGS)
 
 
 def read_kaldi_folder(folder: Path, keep_missing: bool = False) -> list[Utterance]:
-    files, listing = _recordings(folder / "wav.scp", keep_missing), "wav.scp"
-    audio = {id: (id, file) for id, file in files.items()}
-    if (folder / "segments").exists():
+    """Where the audio cannot be had, the features of feats.scp stand for it."""
+    features, has_audio = _features(folder), (folder / "wav.scp").exists()
+    audio: Mapping[str, tuple[str | None, AudioFile | FeatureFile]] = {}
+    try:
+        if has_audio or not features:
+            files, listing = _recordings(folder / "wav.scp", keep_missing), "wav.scp"
+            if features and not any(file.path.exists() for file in files.values()):
+                raise InputError(f"{folder / 'wav.scp'}: none of its files is there")
+            audio = {id: (id, file) for id, file in files.items()}
+    except InputError as error:
+        if not features:
+            raise
+        warnings.warn(f"{error}; only feats.scp is used", DataWarning, stacklevel=2)
+    if features and not audio:
+        shift, listing = _frame_shift(folder / "frame_shift"), "feats.scp"
+        audio = {id: (None, FeatureFile(path, shift=shift)) for id, path in features.items()}
+    elif (folder / "segments").exists():
         audio, listing = _segments(folder / "segments", files), "segments"
     speakers = _speakers(folder / "utt2spk") if (folder / "utt2spk").exists() else None
     utterances = []
@@ -25,27 +49,33 @@ def read_kaldi_folder(folder: Path, keep_missing: bool = False) -> list[Utteranc
         if words := split_words(text):
             speaker = speakers[id] if speakers else id
             recording, file = audio[id]
-            utterances.append(Utterance(id, file, words, speaker, recording=recording))
+            tracks = {FEATURES: features[id]} if id in features else {}
+            utterances.append(Utterance(id, file, words, speaker, None, None, tracks, recording))
     warn_of_left_out(folder, sorted(set(audio) - {utterance.id for utterance in utterances}))
     return utterances
 
 
-def keyed_lines(path: Path) -> dict[str, tuple[int, str]]:
-    entries: dict[str, tuple[int, str]] = {}
-    for number, line in read_lines(path):
-        first, *rest = line.split(maxsplit=1) or [""]
-        key = "".join(split_words(first))
-        if key in entries:
-            raise line_error(path, number, f"{quoted(key)} is already on line {entries[key][0]}")
-        if key not in ("", "#"):
-            entries[key] = (number, "".join(rest).strip())
-    return entries
+def _features(folder: Path) -> dict[str, Path]:
+    try:
+        return read_script(folder / "feats.scp") if (folder / "feats.scp").exists() else {}
+    except InputError as error:
+        if not (folder / "wav.scp").exists():
+            raise
+        warnings.warn(f"{error}; only wav.scp is used", DataWarning, stacklevel=2)
+        return {}
+
+
+def _frame_shift(path: Path) -> float | None:
+    if not path.exists():
+        return None
+    shift = parse_number(" ".join(line for _, line in read_lines(path)).strip())
+    if shift is None or shift <= 0:
+        raise InputError(f"{path}: must hold one number, the seconds from frame to frame")
+    return shift
 
 
 def _recordings(path: Path, keep_missing: bool) -> dict[str, AudioFile]:
-    # Kaldi's paths start at the recipe's folder, which is usually two above the data folder.
-    folders = [path.parent, Path(), *path.absolute().parents[1:3]]
-    recordings, missing = {}, []
+    recordings, missing, folders = {}, [], kaldi_roots(path)
     for id, (number, entry) in keyed_lines(path).items():
         if entry.startswith("|") or entry.endswith("|"):
             cause = "is a shell pipe, which is never run; convert the audio and list the files"

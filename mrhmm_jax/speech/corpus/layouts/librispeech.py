@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from mrhmm_jax.speech.corpus.corpus import Utterance
-from mrhmm_jax.speech.corpus.layouts.kaldi import keyed_lines
 from mrhmm_jax.speech.corpus.layouts.tree import (
     Tree,
     one_part_is_no_split,
@@ -12,6 +11,7 @@ from mrhmm_jax.speech.corpus.layouts.tree import (
     warn_of_left_out,
 )
 from mrhmm_jax.speech.corpus.prose import WordsOf
+from mrhmm_jax.speech.corpus.table import keyed_lines
 from mrhmm_jax.speech.frontend.sources import AudioFile
 
 

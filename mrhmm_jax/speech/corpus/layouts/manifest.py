@@ -2,18 +2,20 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Label, Split, Utterance
+from mrhmm_jax.speech.corpus.feature_files import find_features
 from mrhmm_jax.speech.corpus.labels import labels_within, read_labels
-from mrhmm_jax.speech.corpus.layouts.named_rows import Row, read_named_rows
+from mrhmm_jax.speech.corpus.layouts.named_rows import Row, find_header, read_named_rows
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.corpus.table import column_key, find_file, parse_number
 from mrhmm_jax.speech.corpus.text import (
     first_few,
+    first_lines,
     line_error,
     normalised,
     quoted,
@@ -21,7 +23,7 @@ from mrhmm_jax.speech.corpus.text import (
     word_key,
 )
 from mrhmm_jax.speech.frontend.audio import file_seconds, native_rate
-from mrhmm_jax.speech.frontend.sources import AudioFile
+from mrhmm_jax.speech.frontend.sources import AudioFile, FeatureFile
 
 MAX_MANIFEST_BYTES = 128 * 2**20
 REQUIRED = "audio", "text"
@@ -42,7 +44,7 @@ def read_manifest(
     def identity(word: str) -> str:
         return f"{word_key(word)} {lexicon and lexicon.spelling(word)}"
 
-    rows = read_named_rows(path, REQUIRED, _column, MAX_MANIFEST_BYTES)
+    rows = read_named_rows(path, required_columns(first_lines(path)), _column, MAX_MANIFEST_BYTES)
     files = _files(path, rows, keep_missing)
     transcripts = {number: split_words(row["text"]) for number, row in rows.items()}
     speakers = {n: " ".join(split_words(row.get("speaker", ""))) for n, row in rows.items()}
@@ -59,21 +61,37 @@ def read_manifest(
         if has_split and word_key(split) not in _SPLITS:
             raise line_error(path, number, f"the split is {quoted(split)}, not train or test")
         named = files[number]
-        audio = _segment(path, number, rows[number], named["audio"])
+        tracks = {c.removeprefix(_TRACK): file for c, file in named.items() if c.startswith(_TRACK)}
+        audio = _segment(
+            path, number, rows[number], named.get("audio") or next(iter(tracks.values()))
+        )
         utterances.append(
             Utterance(
                 id,
-                audio,
+                audio if "audio" in named else FeatureFile(audio.path, audio.start, audio.end),
                 tuple(spelt[word] for word in transcripts[number]),
                 called[speakers[number]] or id,
                 _SPLITS.get(word_key(split)),
                 _of_segment(phones(named["labels"], audio.path), audio)
                 if "labels" in named
                 else None,
-                {c.removeprefix(_TRACK): file for c, file in named.items() if c.startswith(_TRACK)},
+                tracks,
             )
         )
     return utterances
+
+
+def required_columns(lines: Sequence[str]) -> tuple[str, ...]:
+    """A manifest of the user's own features needs no audio."""
+    found = not find_header(lines, REQUIRED) and find_header(lines, ["text"])
+    cells = lines[found[0]].replace('"', "").split(found[1]) if found else ()
+    return ("text",) if any(_column(cell).startswith(_TRACK) for cell in cells) else REQUIRED
+
+
+def _source(row: Row) -> str:
+    """The audio; or, in a manifest without, the first track."""
+    tracks = (cell for column, cell in row.items() if column.startswith(_TRACK) and cell)
+    return row["audio"] if "audio" in row else next(tracks, "")
 
 
 def _column(cell: str) -> str:
@@ -88,11 +106,14 @@ def _files(path: Path, rows: dict[int, Row], keep_missing: bool) -> dict[int, di
     files: dict[int, dict[str, Path]] = {number: {} for number in rows}
     missing = []
     for number, row in rows.items():
-        if not row["audio"]:
-            raise line_error(path, number, "no audio file is named")
+        if not _source(row):
+            raise line_error(
+                path, number, f"no {'audio' if 'audio' in row else 'track'} file is named"
+            )
         for column, cell in row.items():
             if cell and (column in ("audio", "labels") or column.startswith(_TRACK)):
-                if found := find_file(cell, [path.parent]):
+                find = find_features if column.startswith(_TRACK) else find_file
+                if found := find(cell, [path.parent]):
                     files[number][column] = found
                 elif keep_missing and column != "labels":
                     files[number][column] = path.parent / cell
@@ -105,7 +126,7 @@ def _files(path: Path, rows: dict[int, Row], keep_missing: bool) -> dict[int, di
 
 def _ids(path: Path, rows: dict[int, Row]) -> dict[int, str]:
     """The given ids; else the audio files' stems, or their whole paths where stems repeat."""
-    audio = {n: PurePosixPath(row["audio"].replace("\\", "/")) for n, row in rows.items()}
+    audio = {n: PurePosixPath(_source(row).replace("\\", "/")) for n, row in rows.items()}
     stems = Counter(file.stem for file in audio.values())
     lines: dict[str, int] = {}
     for number, file in audio.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Split, Utterance
-from mrhmm_jax.speech.corpus.layouts.kaldi import read_kaldi_folder
+from mrhmm_jax.speech.corpus.layouts.kaldi import is_kaldi_folder, read_kaldi_folder
 from mrhmm_jax.speech.corpus.layouts.tree import AUDIO_SUFFIXES, warn_of_left_out
 from mrhmm_jax.speech.corpus.text import first_few, split_words, word_key
 from mrhmm_jax.speech.frontend.sources import AudioFile
@@ -22,7 +22,7 @@ def read_word_folders(folder: Path) -> list[Utterance]:
     utterances: list[Utterance] = []
     spellings: dict[str, tuple[str, ...]] = {}
     for split in _SPLITS:
-        if (folder / split / "wav.scp").exists():
+        if is_kaldi_folder(folder / split):
             found = [replace(each, split=split) for each in read_kaldi_folder(folder / split)]
         else:
             found = _read_part(folder / split, split, spellings)
@@ -36,9 +36,7 @@ def read_word_folders(folder: Path) -> list[Utterance]:
 
 def _is_corpus(folder: Path) -> bool:
     """False for a folder of recordings, since `train` and `test` may be words too."""
-    return (folder / "wav.scp").exists() or (
-        folder.is_dir() and not any(map(is_audio, folder.iterdir()))
-    )
+    return is_kaldi_folder(folder) or (folder.is_dir() and not any(map(is_audio, folder.iterdir())))
 
 
 def _read_part(

@@ -1,4 +1,4 @@
-"""Diagonal mixtures scored one state and one frame at a time, compiled by Numba.
+"""The loops of Viterbi training, compiled by Numba: one state and one frame at a time.
 
 The sums are those of `gaussian.components`. XLA's fixed shapes cannot skip the other states.
 """
@@ -21,6 +21,14 @@ class Mixtures(NamedTuple):
     constants: Float[np.ndarray, "states components"]
     regression: Float[np.ndarray, "states components inputs dim"]
     whitening: Float[np.ndarray, "states components dim"]
+
+
+class OnDemand(NamedTuple):
+    """In place of a table of scores: all that is needed to work out any of them."""
+
+    mixtures: Mixtures
+    inputs: Rows
+    outputs: Rows
 
 
 @vectorised
@@ -60,15 +68,15 @@ def _score(
 @vectorised
 def moments(
     mixtures: Mixtures, inputs: Rows, outputs: Rows, labels: Int[np.ndarray, " frames"]
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The log density, and the sums of z z', z e' and e^2. Frames labelled -1 are left out."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each frame's log density, and the sums of z z', z e' and e^2. Label -1 is left out."""
     states, parts, width, dim = mixtures.regression.shape
     grams, crosses = np.zeros((states, parts, width, width)), np.zeros((states, parts, width, dim))
-    squares, total = np.zeros((states, parts, dim)), 0.0
+    squares, scores = np.zeros((states, parts, dim)), np.zeros(len(labels))
     residuals, shares = np.empty((parts, dim), outputs.dtype), np.empty(parts)
     for t in np.flatnonzero(labels >= 0):
         state = labels[t]
-        total += _score(mixtures, state, inputs[t], outputs[t], residuals, shares)
+        scores[t] = _score(mixtures, state, inputs[t], outputs[t], residuals, shares)
         for part in range(parts):
             if not shares[part]:
                 continue
@@ -80,11 +88,11 @@ def moments(
                     crosses[state, part, i, d] += weight * residuals[part, d]
             for d in range(dim):
                 squares[state, part, d] += shares[part] * residuals[part, d] ** 2
-    return total, grams, crosses, squares
+    return scores, grams, crosses, squares
 
 
 @vectorised
-def pulls(
+def fmllr_statistics(
     mixtures: Mixtures, inputs: Rows, outputs: Rows, labels: Int[np.ndarray, " frames"]
 ) -> tuple[Rows, Rows]:
     """The gradient of each frame's log density in its outputs, and its mean precision."""
@@ -102,71 +110,92 @@ def pulls(
 
 
 @native
-def beam_path(
-    mixtures: Mixtures,
-    exits: Float[np.ndarray, "2 states"],
-    inputs: Rows,
-    outputs: Rows,
+def distances(
+    sources: Int[np.ndarray, "links nodes"], final: Float[np.ndarray, " nodes"]
+) -> tuple[Float[np.ndarray, " nodes"], Int[np.ndarray, " nodes"]]:
+    """For each node, the fewest frames to the end with its own, and the last node it leads to."""
+    needed, furthest = np.where(final > -np.inf, 1.0, np.inf), np.arange(len(final))
+    for node in range(len(final) - 1, -1, -1):
+        for source in sources[:, node]:
+            if source >= 0:
+                needed[source] = np.minimum(needed[source], needed[node] + 1)
+                furthest[source] = np.maximum(furthest[source], node)
+    return needed, furthest
+
+
+@native
+def viterbi(
     states: Int[np.ndarray, " nodes"],
     sources: Int[np.ndarray, "links nodes"],
     branching: Float[np.ndarray, "links nodes"],
-    initial: Float[np.ndarray, " nodes"],
-    final: Float[np.ndarray, " nodes"],
+    needed: Float[np.ndarray, " nodes"],
+    furthest: Int[np.ndarray, " nodes"],
+    table: Float[np.ndarray, "#frames states"],
+    mixtures: Mixtures,
+    inputs: Rows,
+    outputs: Rows,
+    stay: Float[np.ndarray, "#frames states"],
+    leave: Float[np.ndarray, "#frames states"],
+    first: int,
+    arriving: Float[np.ndarray, " window"],
+    frames_left: int,
     beam: float,
-) -> Int[np.ndarray, " frames"]:
-    """The best path within the beam, through a graph whose links lead forwards; -1 if none fits.
+) -> tuple[Int[np.ndarray, "frames window"], np.ndarray, np.ndarray]:
+    """Run a block of frames over the nodes from `first` on, whose links must lead forwards.
 
-    Only nodes that can reach the end in time compete, so the beam never loses every path.
+    Scores are read from `table`, or if that is empty, are worked out for the live states alone.
+    Only nodes that can reach the end in time compete, so the beam never loses every path. This
+    gives the link by which each node is entered after each frame (-1 to stay), and the log weights
+    at the last frame and of arriving at the next.
     """
-    frames, nodes = len(outputs), len(states)
-    needed, reach = np.where(final > -np.inf, 1, frames + 1), np.arange(1, nodes + 1)
-    for node in range(nodes - 1, -1, -1):
-        for earlier in sources[:, node]:
-            if earlier >= 0:
-                needed[earlier] = np.minimum(needed[earlier], needed[node] + 1)
-                reach[earlier] = np.maximum(reach[earlier], node + 1)
+    frames, size = max(len(table), len(outputs)), len(arriving)
+    links, weights = np.empty((frames, size), np.int16), np.full(size, -np.inf)
     residuals = np.empty(mixtures.whitening.shape[1:], outputs.dtype)
-    shares, scores, scored = np.empty(len(residuals)), exits[0].copy(), np.full(len(exits[0]), -1)
-    weights, first, stop = np.full(nodes, -np.inf), 0, nodes
-    # A frame's back pointers lie from its offset plus its first node.
-    pointers, offsets, used = np.empty(32 * frames + nodes, np.int32), np.empty(frames, np.int64), 0
+    shares, scores = np.empty(len(residuals)), np.empty(stay.shape[1])
+    arriving, scored, low, high = arriving.copy(), np.full(len(scores), -1), 0, size
     for t in range(frames):
-        if used + nodes > len(pointers):
-            pointers = np.concatenate((pointers, pointers))
-        offsets[t] = used - first
-        used += stop - first
         best = -np.inf
-        for node in range(stop - 1, first - 1, -1):
-            state = states[node]
-            weight = weights[node] + exits[0, state] if t else initial[node]
-            before = node
-            for link in range(len(sources)):
-                source = sources[link, node]
-                if source >= first:
-                    entering = weights[source] + exits[1, states[source]] + branching[link, node]
-                    if entering > weight:
-                        weight, before = entering, source
-            if needed[node] > frames - t:
-                weight = -np.inf
-            elif weight > -np.inf:
-                if scored[state] < t:
+        for place in range(low, high):
+            state, weights[place] = states[first + place], -np.inf
+            if arriving[place] > -np.inf and needed[first + place] <= frames_left - t:
+                if len(table):
+                    scores[state] = table[t, state]
+                elif scored[state] < t:
+                    scored[state] = t
                     scores[state] = _score(
                         mixtures, state, inputs[t], outputs[t], residuals, shares
                     )
-                    scored[state] = t
-                weight += scores[state]
-            weights[node] = weight
-            pointers[offsets[t] + node] = before
-            best = max(best, weight)
-        if best == -np.inf:
-            return np.full(frames, -1)
-        alive, first, stop = range(first, stop), nodes, 0
-        for node in alive:
-            if weights[node] > -np.inf and weights[node] >= best - beam:
-                first, stop = min(first, node), max(stop, reach[node])
+                weights[place] = arriving[place] + scores[state]
+                best = np.maximum(best, weights[place])
+        live, low, high = range(low, high), size, 0
+        for place in live:
+            arriving[place] = -np.inf
+            if weights[place] > -np.inf and weights[place] >= best - beam:
+                low, high = min(low, place), max(high, furthest[first + place] - first + 1)
             else:
-                weights[node] = -np.inf
-    path = np.full(frames, np.argmax(weights + final))
-    for t in range(frames - 1, 0, -1):
-        path[t - 1] = pointers[offsets[t] + path[t]]
-    return path
+                weights[place] = -np.inf
+        high, arcs = min(high, size), min(t, len(stay) - 1)
+        for place in range(low, high):
+            node = first + place
+            weight, chosen = weights[place] + stay[arcs, states[node]], -1
+            for link in range(len(sources)):
+                source = sources[link, node]
+                if source >= first:
+                    going = weights[source - first] + leave[arcs, states[source]]
+                    if going + branching[link, node] > weight:
+                        weight, chosen = going + branching[link, node], link
+            arriving[place], links[t, place] = weight, chosen
+    return links, weights, arriving
+
+
+@native
+def trace_back(
+    sources: Int[np.ndarray, "links nodes"],
+    links: Int[np.ndarray, "frames window"],
+    first: int,
+    path: Int[np.ndarray, " steps+1"],
+) -> None:
+    """Fill in a block's path from its last node."""
+    for t in range(len(path) - 2, -1, -1):
+        link = links[t, path[t + 1] - first]
+        path[t] = path[t + 1] if link < 0 else sources[link, path[t + 1]]

@@ -46,8 +46,10 @@ def _as_trained(model: HMM) -> list[GaussianMixture]:
 
 def ridge_of(model: HMM) -> float | None:
     """That of the mixture with the most regressors, if there are any."""
+    if not regressors(model):
+        return None
     widest = max(_as_trained(model), key=lambda each: each.coefficients.shape[-1])
-    return round(float(widest.priors.ridge), 2) if widest.coefficients.size else None
+    return round(float(widest.priors.ridge), 2)
 
 
 def with_held_out_ridge(model: HMM, statistics: Sequence[Any]) -> HMM:

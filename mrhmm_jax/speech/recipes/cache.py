@@ -1,11 +1,7 @@
 """Finished stages of a long run, kept for later stages and for the same run restarted."""
 
 import contextlib
-import hashlib
-import inspect
-import json
-import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,14 +9,8 @@ from typing import Any
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.files import source_digest
+from mrhmm_jax.speech.recipes.user_code import PACKAGE, fingerprint
 from mrhmm_jax.storage.model_files import read_file, write_file
-
-PACKAGE = Path(__file__).parents[2]
-_THIS_RUN = uuid.uuid4()
-
-
-def fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @cache
@@ -29,17 +19,7 @@ def _package_code() -> str:
     return fingerprint([source_digest(PACKAGE), *map(version, ("jax", "jaxlib", "numpy", "numba"))])
 
 
-def code_of(function: Callable[..., Any] | None) -> Any:
-    """What tells a user's function from another, and from itself after a change to its file."""
-    if function is None:
-        return None
-    try:
-        return [function.__qualname__, Path(inspect.getfile(function)).read_text("utf-8")]
-    except (AttributeError, TypeError, OSError):
-        return uuid.uuid5(_THIS_RUN, repr(function)).hex
-
-
-class Stash:
+class StageCache:
     """`data` identifies what the stages are made from. With no folder, they are only remembered."""
 
     def __init__(self, folder: Path | None = None, data: str = "") -> None:
@@ -51,20 +31,30 @@ class Stash:
         stored = self._folder is not None and (self._folder / f"{name}.stage").exists()
         return stored or name in self._remembered
 
-    def get(self, key: Any, make: Callable[[], Any]) -> Any:
-        """`key` says all on which the value depends. The value is what a model file can hold."""
-        name = fingerprint([self._version, key])
-        if name not in self._remembered:
-            self._remembered[name] = self._stored(name, make) if self._folder else make()
-        return self._remembered[name]
+    def get(
+        self,
+        key: Any,
+        make: Callable[[], Any],
+        *,
+        stored: Callable[[Any], Any] = lambda value: value,
+        restored: Callable[[Any], Any] = lambda value: value,
+        code: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """`key` says all on which the value depends.
 
-    def _stored(self, name: str, make: Callable[[], Any]) -> Any:
-        assert self._folder is not None
-        path = self._folder / f"{name}.stage"
-        with contextlib.suppress(InputError):
-            return read_file(path)["value"]
-        value = make()
-        write_file(path, {"value": value})
+        `stored` turns the value into what a model file can hold, and `restored` turns that back.
+        `code` has the user's functions and classes that it may name.
+        """
+        if (name := fingerprint([self._version, key])) in self._remembered:
+            return self._remembered[name]
+        path = self._folder and self._folder / f"{name}.stage"
+        if path and path.exists():
+            with contextlib.suppress(InputError):
+                value = restored(read_file(path, named=code)["value"])
+                return self._remembered.setdefault(name, value)
+        value = self._remembered[name] = make()
+        if path:
+            write_file(path, {"value": stored(value)})
         return value
 
     def discard(self) -> None:

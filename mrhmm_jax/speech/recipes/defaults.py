@@ -8,10 +8,12 @@ from typing import Any
 from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
 from mrhmm_jax.speech.corpus.text import word_key
+from mrhmm_jax.speech.corpus.tracks import own_shift
 from mrhmm_jax.speech.frontend.audio import native_rate
 from mrhmm_jax.speech.frontend.names import OwnOutputs, own_outputs, representation
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.study.recipe import Recipe
+from mrhmm_jax.speech.recipes.best import power_of_two
+from mrhmm_jax.speech.recipes.settings import Recipe
 
 _HIGHEST_RATE = 16000
 _RATES_SAMPLED = 64
@@ -19,9 +21,6 @@ _FRAMES_PER_TIED_STATE = 650
 _FRAMES_PER_GAUSSIAN = 150
 # Splits by classes of phones carry over to unseen contexts, so there can be more of them.
 _FRAMES_PER_CLASSED_STATE, _MOST_CLASSED_STATES, _CLASSED_MIXTURES = 330, 4000, 6
-_FOR_PHONES = {"positions": True, "phone_classes": True, "splice": 4, "max_active": 2500}
-_FOR_SENTENCES = {"cross_word": True, "phrases": True, "warp_silence": False}
-_TAKES_PER_GAUSSIAN, _SPEAKERS_PER_GAUSSIAN = 30, 4
 _FEW_WORDS, _TAKES_FOR_A_WORD = 200, 5
 
 
@@ -31,14 +30,18 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
     recipe = recipe.filled(units="phones" if corpus.use_lexicon else "words")
     phones = recipe.units == "phones"
     if phones and corpus.lexicon is None:
-        raise InputError(f"{corpus.name}: phone models need a lexicon; give one with --lexicon")
-    recipe, parts = _with_outputs(recipe, corpus), recipe.family.split("+")
-    if "best" in parts:
-        recipe = _best(recipe, [part for part in parts if part != "best"], corpus)
+        raise InputError(
+            f"{corpus.name}: phone models need a lexicon; give --lexicon FILE or letters"
+        )
+    recipe = _with_presets(_with_outputs(recipe, corpus), corpus)
     front_end: dict[str, Any] = {} if corpus.isolated else {"deltas": 2, "normalise": "speaker"}
     front_end |= recipe.front_end
     if "sample_rate" not in front_end:
         front_end["sample_rate"] = _lowest_rate(corpus.train or corpus.utterances)
+    own, training = own_outputs(str(recipe.outputs)), corpus.train or corpus.utterances
+    if own and "shift" not in front_end and own.track in training[0].tracks:
+        shift = own_shift(training, own.track) or FrontEnd.shift
+        front_end |= {"shift": shift} if shift != FrontEnd.shift else {}
     FrontEnd(**front_end)
     return recipe.but(front_end=front_end).filled(
         cross_word=False,
@@ -65,17 +68,17 @@ def too_many_words(recipe: Recipe, corpus: Corpus) -> str | None:
         return None
     return (
         f"{corpus.name}: {rare:,} of its {len(said):,} words are said fewer than "
-        f"{_TAKES_FOR_A_WORD} times, too seldom for a model each; give --lexicon FILE, which may "
-        "simply spell each word by its letters, or --units words to go on"
+        f"{_TAKES_FOR_A_WORD} times, too seldom for a model each; give --lexicon FILE, or "
+        "--lexicon letters to spell each word, or --units words to go on"
     )
 
 
 def _with_outputs(recipe: Recipe, corpus: Corpus) -> Recipe:
     """Any but our own cepstra get deltas and lose their mean only if the recipe says so."""
     # Only a filter bank on the log spectrum is the matrix that Mokbel's equation 6 needs.
-    name = recipe.outputs or (
-        "log-cepstra@mel" if recipe.jacobian == "pseudo-inverse" else "cepstra"
-    )
+    usual = "log-cepstra@mel" if recipe.jacobian == "pseudo-inverse" else "cepstra"
+    first = corpus.utterances[0]
+    name = recipe.outputs or (usual if first.sound else next(iter(first.tracks)))
     is_ours = representation(name) and not any(name in each.tracks for each in corpus.utterances)
     if is_ours or own_outputs(name):
         return recipe.but(outputs=name)
@@ -89,35 +92,21 @@ def _with_outputs(recipe: Recipe, corpus: Corpus) -> Recipe:
     return recipe.but(outputs=OwnOutputs(name, normalise, given.deltas).name)
 
 
-def _best(recipe: Recipe, others: list[str], corpus: Corpus) -> Recipe:
-    is_diagonal, front_end = recipe.covariance == "diag", {"deltas": 2}
-    if recipe.units == "phones":
-        recipe = recipe.filled(**_FOR_PHONES, realign=2 * is_diagonal)
-        recipe = recipe if corpus.isolated else recipe.filled(**_FOR_SENTENCES)
-    elif corpus.isolated and is_diagonal:
-        recipe = recipe.filled(realign=1, shrinkage=20.0, mixtures=_word_mixtures(corpus))
-    is_decorrelated = recipe.splice or not is_diagonal
-    guess = ["mr" if corpus.isolated else "hmm" if is_decorrelated else "semi-tied"]
-    # One word is too little to adapt to.
-    guess += ["adapted"] * (recipe.adaptation and (corpus.has_speakers or not corpus.isolated))
-    parts = dict.fromkeys([*(recipe.recipe.split("+") if recipe.recipe else guess), *others])
-    family = "+".join(part for part in parts if part != "hmm") or "hmm"
-    return recipe.but(family=family, front_end=front_end | dict(recipe.front_end))
-
-
-def _word_mixtures(corpus: Corpus) -> int:
-    """With few voices, each Gaussian would learn one of them."""
-    train = corpus.train or corpus.utterances
-    words, speakers = {each.words for each in train}, {each.speaker for each in train}
-    takes = len(train) / len(words)
-    return _rounded(min(takes / _TAKES_PER_GAUSSIAN, len(speakers) / _SPEAKERS_PER_GAUSSIAN), 8)
+def _with_presets(recipe: Recipe, corpus: Corpus) -> Recipe:
+    """Each family that stands for a recipe gives its settings, and its parts take its place."""
+    names = []
+    for family in recipe.named:
+        recipe = family.preset(recipe, corpus) if family.preset else recipe
+        names.append(recipe.family if family.preset else family.name)
+    # A base is written out even if it came to nothing, so that it is not brought in again.
+    return recipe.but(family=names)
 
 
 def _lowest_rate(utterances: Sequence[Utterance]) -> int:
     rates = [_HIGHEST_RATE]
     for utterance in utterances[:: max(len(utterances) // _RATES_SAMPLED, 1)]:
         try:
-            rates.append(native_rate(utterance.audio))
+            rates += [native_rate(utterance.sound)] if utterance.sound else []
         except InputError:
             continue  # It is reported when its features are measured.
     return min(rates)
@@ -134,9 +123,4 @@ def for_size(recipe: Recipe, frames: int, untied_states: int) -> Recipe:
     tied = frames // _FRAMES_PER_TIED_STATE // 50 * 50
     recipe = recipe.filled(tied_states=min(tied, 2000) if tied > untied_states else 0)
     gaussians = frames / max(recipe.tied_states or 0, untied_states) / _FRAMES_PER_GAUSSIAN
-    return recipe.filled(mixtures=1 if recipe.covariance == "full" else _rounded(gaussians, 16))
-
-
-def _rounded(gaussians: float, most: int) -> int:
-    """Down to a power of two."""
-    return 1 << int(min(max(gaussians, 1), most)).bit_length() - 1
+    return recipe.filled(mixtures=1 if recipe.covariance == "full" else power_of_two(gaussians, 16))

@@ -1,24 +1,26 @@
-"""The family `best`: a few changes to a good recipe, each kept if held-out speakers favour it.
+"""Changes to a recipe, such as those of `best`, each kept if held-out speakers favour it.
 
 Each is tried with adaptation, though that is dearer. Without it, whatever can absorb the
 differences between speakers looks better than it turns out to be.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Corpus
+from mrhmm_jax.speech.frontend.names import SPEAKER
+from mrhmm_jax.speech.recipes.defaults import for_corpus
+from mrhmm_jax.speech.recipes.family import Change
+from mrhmm_jax.speech.recipes.pipeline import Progress
+from mrhmm_jax.speech.recipes.settings import Recipe
 from mrhmm_jax.speech.recognition.recordings import Recording
-from mrhmm_jax.speech.study.baseline import Progress
-from mrhmm_jax.speech.study.defaults import for_corpus
-from mrhmm_jax.speech.study.families import steps_of
-from mrhmm_jax.speech.study.recipe import Recipe
 from mrhmm_jax.speech.study.splits import ONE_HELD_OUT_IN
-from mrhmm_jax.speech.study.trainer import Trainer
+from mrhmm_jax.speech.study.trainer import RecogniserTrainer
 
 # The budget is spent by estimate, so that no choice depends on the clock. Seconds on two cores:
 _TO_COMPILE, _FOR_AN_HOUR = 10.0, {"words": 25.0, "phones": 45.0}
@@ -26,32 +28,6 @@ _FRAMES_AN_HOUR = 360_000
 # Each further turn of held-out speakers trains the first guess afresh, at the cost of two trials.
 _FIRST_GUESS, _SHARE_FOR_TURNS = 2, 0.25
 _ENOUGH_SPEAKERS = 10
-_HISTORIES = {"sphmm", "phmm"}
-
-
-def _doubled(sized: Recipe) -> dict[str, Any]:
-    return {"mixtures": 2 * (sized.mixtures or 1)}
-
-
-def _spliced(sized: Recipe) -> dict[str, Any]:
-    return {"splice": sized.splice or 3}
-
-
-def _with(part: str, sized: Recipe) -> dict[str, Any]:
-    replaced = {"hmm", part} | (_HISTORIES if part in _HISTORIES else set())
-    return {"recipe": "+".join([*(p for p in steps_of(sized) if p not in replaced), part])}
-
-
-def _without(part: str, sized: Recipe) -> dict[str, Any]:
-    return {"recipe": "+".join(p for p in steps_of(sized) if p != part) or "hmm"}
-
-
-# Each is repeated while it helps.
-_FOR_WORDS = (
-    *(partial(_without, "adapted"), _doubled, partial(_with, "phmm"), _spliced),
-    *(partial(_without, "mr"), partial(_with, "sphmm"), partial(_with, "mmi")),
-)
-_FOR_SENTENCES = partial(_with, "mr"), _doubled, partial(_with, "mmi"), partial(_with, "sphmm")
 
 
 class Choice(NamedTuple):
@@ -61,32 +37,39 @@ class Choice(NamedTuple):
     record: dict[str, Any]
 
 
-def is_open(recipe: Recipe) -> bool:
-    return "best" in recipe.family.split("+") and recipe.recipe is None
+def _trials(recipe: Recipe, corpus: Corpus) -> list[Change]:
+    offered = (each.trials(corpus) for each in recipe.named if each.trials)
+    return [change for changes in offered for change in changes] if recipe.recipe is None else []
 
 
 def contenders(recipe: Recipe, corpus: Corpus) -> list[Recipe]:
     """Recipes, through `for_corpus`, that between them read every track that this one may."""
-    others = [recipe.but(recipe="mr")] * is_open(recipe)
-    return [for_corpus(each, corpus) for each in (recipe, *others)]
+    recipes = [for_corpus(recipe, corpus)]
+    for change in _trials(recipe, corpus):
+        with suppress(InputError):
+            recipes.append(for_corpus(recipe.but(**change(recipes[0])), corpus))
+    return recipes
 
 
 def choose(
     recipe: Recipe,
     corpus: Corpus,
     recordings: Sequence[Recording],
-    trainer_of: Callable[[int], Trainer],
+    trainer_of: Callable[[int], RecogniserTrainer],
     progress: Progress,
 ) -> Choice:
     """`recipe` is as the user gave it. `trainer_of(n)` holds out the nth sixth of `recordings`."""
-    if not is_open(recipe):
+    if not (changes_to_try := _trials(recipe, corpus)):
         return Choice(for_corpus(recipe, corpus), {})
+    # A family with a base is added to whatever that base turns out to be.
+    on_top = [each for each in recipe.named if each.base]
+    recipe = recipe.but(family=[each for each in recipe.named if not each.base])
     first = trainer_of(0).sized(for_corpus(recipe, corpus))
     trial = sum(map(len, recordings)) / _FRAMES_AN_HOUR * _FOR_AN_HOUR[str(first.units)]
     turns = 1 + int(60 * recipe.budget * _SHARE_FOR_TURNS / (_FIRST_GUESS * trial))
     trainers = list(_trainers(trainer_of, min(turns, ONE_HELD_OUT_IN) if corpus.isolated else 1))
     work = len(trainers) * trial
-    patience, failures = recipe.patience or (len(_FOR_WORDS) if corpus.isolated else 1), 0
+    patience, failures = recipe.patience or (len(changes_to_try) if corpus.isolated else 1), 0
     left = 60 * recipe.budget - _FIRST_GUESS * (work - trial) if trainers else 0.0
     tried = list[dict[str, Any]]()
 
@@ -100,12 +83,14 @@ def choose(
         progress(f"{flags}: {found.sum()} errors on held-out speech")
         return found
 
-    best, trials = recipe.but(recipe=first.family), {_flags(first): first}
-    for change in _FOR_WORDS if corpus.isolated else _FOR_SENTENCES:
+    best, trials = recipe.but(recipe=_names(first)), {_flags(first): first}
+    for change in changes_to_try:
         while failures < patience:
             changes = change(sized(best))
             rival = sized(best.but(**changes))
-            is_given = any(getattr(recipe, name) is not None for name in changes)
+            is_given = any(
+                vars(recipe).get(name, recipe.settings.get(name)) is not None for name in changes
+            )
             cost = _TO_COMPILE + work * _cost(rival)
             if is_given or _flags(rival) in trials or cost > left:
                 break
@@ -120,10 +105,13 @@ def choose(
             best, failures = best.but(**changes), 0
     chosen = sized(best)
     words = sum(len(each.utterance.words) for trainer in trainers for each in trainer.held_out)
-    return Choice(chosen, {"chose": _flags(chosen), "tried": tried, "held_out_words": words})
+    whole = chosen.but(family=[*chosen.parts, *on_top])
+    return Choice(whole, {"chose": _flags(chosen), "tried": tried, "held_out_words": words})
 
 
-def _trainers(trainer_of: Callable[[int], Trainer], turns: int) -> Iterator[Trainer]:
+def _trainers(
+    trainer_of: Callable[[int], RecogniserTrainer], turns: int
+) -> Iterator[RecogniserTrainer]:
     """One speaker says little of the next, so isolated words hold out more of them in turn."""
     speakers = set[str]()
     for turn in range(turns):
@@ -134,9 +122,9 @@ def _trainers(trainer_of: Callable[[int], Trainer], turns: int) -> Iterator[Trai
 
 def _cost(recipe: Recipe) -> float:
     """Against an adapted model of a few Gaussians. Baum-Welch and MMI cost far more."""
-    steps, mixtures = set(steps_of(recipe)), recipe.mixtures or 1
-    cost = max(mixtures / 8, 1) * (1 if "adapted" in steps else 0.4)
-    return cost + 3 * mixtures * bool(steps & _HISTORIES) + (3 + mixtures) * ("mmi" in steps)
+    mixtures = recipe.mixtures or 1
+    cost = max(mixtures / 8, 1) * (1 if SPEAKER in recipe.tracks else 0.4)
+    return cost + sum(each.cost(mixtures) for each in recipe.parts if each.cost)
 
 
 def _is_clear(gains: np.ndarray) -> bool:
@@ -146,4 +134,8 @@ def _is_clear(gains: np.ndarray) -> bool:
 
 def _flags(recipe: Recipe) -> str:
     sizes = f"--mixtures {recipe.mixtures} --splice {recipe.splice}"
-    return f"--recipe {'+'.join(steps_of(recipe))} {sizes}"
+    return f"--recipe {_names(recipe)} {sizes}"
+
+
+def _names(recipe: Recipe) -> str:
+    return "+".join(each.name for each in recipe.parts)

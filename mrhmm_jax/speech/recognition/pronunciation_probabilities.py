@@ -16,7 +16,7 @@ Use = tuple[str, Phones, bool | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
+class PronunciationProbabilities:
     """`pauses` holds log odds. They are whole numbers, so that words can share their endings."""
 
     counts: Mapping[str, Mapping[Phones, int]] = field(default_factory=dict)
@@ -24,7 +24,7 @@ class Habits:
     usual_pause: int = 0
 
     @classmethod
-    def learn(cls, uses: Iterable[Use]) -> "Habits":
+    def learn(cls, uses: Iterable[Use]) -> "PronunciationProbabilities":
         counts, gaps = defaultdict[str, Counter[Phones]](Counter), defaultdict(list)
         for word, phones, paused in uses:
             counts[word][phones] += 1
@@ -54,7 +54,7 @@ class Habits:
         return {"counts": counts, "pauses": list(self.pauses.items()), "usual": self.usual_pause}
 
     @classmethod
-    def restored(cls, stored: Mapping[str, Any]) -> "Habits":
+    def restored(cls, stored: Mapping[str, Any]) -> "PronunciationProbabilities":
         counts = defaultdict[str, dict[Phones, int]](dict)
         for word, count, *phones in stored["counts"]:
             counts[word][tuple(phones)] = count

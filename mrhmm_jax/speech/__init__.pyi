@@ -1,0 +1,15 @@
+from .corpus.letters import LetterLexicon as LetterLexicon
+from .corpus.lexicon import Lexicon as Lexicon
+from .corpus.lexicon import read_lexicon as read_lexicon
+from .corpus.load import load_corpus as load_corpus
+from .corpus.synthetic import synthetic_corpus as synthetic_corpus
+from .frontend.extract import extract as extract
+from .frontend.settings import FrontEnd as FrontEnd
+from .recipes.family import Family as Family
+from .recipes.family import TrainingContext as TrainingContext
+from .recipes.settings import Recipe as Recipe
+from .recognition.scoring import count_errors as count_errors
+from .study.comparison import Study as Study
+from .study.comparison import System as System
+from .study.splits import make_folds as make_folds
+from .study.tables import error_table as error_table
