@@ -10,7 +10,7 @@ import inspect
 from pathlib import Path
 
 import mrhmm_jax as mr
-from mrhmm_jax import experiments
+from mrhmm_jax import experiments, speech
 from mrhmm_jax.cli.parser import build_parser
 from mrhmm_jax.speech.recipes.families import FAMILIES
 
@@ -51,8 +51,19 @@ def offered():
         for name in names:
             value = getattr(importlib.import_module(f"mrhmm_jax.speech.{module}"), name)
             yield from signature_lines(f"speech.{module}.{name}", value)
+    for name in speech.__all__:
+        is_pinned = name == "TrainingContext" or any(name in names for names in SPEECH.values())
+        lines = signature_lines(f"speech.{name}", getattr(speech, name))
+        yield from [next(lines)] if is_pinned else lines
     for name in sorted(set(experiments.__all__) - {"tasks"}):
-        is_given = name in ("Corpus", "Listener", "Measured", "Recogniser", "Recording")
+        is_given = name in (
+            "Corpus",
+            "Listener",
+            "Measured",
+            "MultiPassDecoder",
+            "Recogniser",
+            "Recording",
+        )
         lines = signature_lines(f"experiments.{name}", getattr(experiments, name))
         yield from [next(lines)] if is_given else lines
     for owner in experiments.Page, experiments.Runner:

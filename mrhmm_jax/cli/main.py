@@ -12,6 +12,8 @@ from mrhmm_jax.errors import DataWarning, InputError
 from mrhmm_jax.files import standard_output
 
 _MODULES = {
+    "align": "aligning",
+    "boundaries": "aligning",
     "check": "checking",
     "features": "features",
     "compare": "studies",
@@ -56,6 +58,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = console.warn
         cache_compilations()
-        module = importlib.import_module(f"mrhmm_jax.cli.{_MODULES.get(options.command, 'models')}")
-        status: int = getattr(module, options.command)(options, console)
+        name = "boundaries" if getattr(options, "boundaries", False) else options.command
+        module = importlib.import_module(f"mrhmm_jax.cli.{_MODULES.get(name, 'models')}")
+        status: int = getattr(module, name)(options, console)
     return status

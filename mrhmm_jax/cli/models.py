@@ -1,4 +1,4 @@
-"""`mrhmm decode`, `evaluate` and `align`."""
+"""`mrhmm decode` and `evaluate`."""
 
 import argparse
 import json
@@ -12,25 +12,15 @@ from mrhmm_jax.cli.console import Console
 from mrhmm_jax.cli.corpora import open_corpus
 from mrhmm_jax.cli.flags import code_of, given
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.files import check_writable, write_text
-from mrhmm_jax.speech.corpus.alignment_files import (
-    LEVELS,
-    Aligned,
-    Sheet,
-    by_recording,
-    by_utterance,
-)
+from mrhmm_jax.files import check_writable
 from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance, audio_digests
 from mrhmm_jax.speech.corpus.feature_files import holds_features, is_archive, read_archive
-from mrhmm_jax.speech.corpus.labels import write_textgrid
 from mrhmm_jax.speech.corpus.letters import named_lexicon
-from mrhmm_jax.speech.corpus.lexicon import missing_words
 from mrhmm_jax.speech.corpus.names import safe_file_name
-from mrhmm_jax.speech.corpus.text import first_few
 from mrhmm_jax.speech.frontend.names import ALIGNED_RATE, own_outputs, track_behind
 from mrhmm_jax.speech.frontend.sources import AudioFile, FeatureFile
 from mrhmm_jax.speech.recipes.settings import Recipe
-from mrhmm_jax.speech.recognition.decoding import align_each, best_words, recognise
+from mrhmm_jax.speech.recognition.decoding import best_words, recognise
 from mrhmm_jax.speech.recognition.language.arpa import read_arpa
 from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import Decoding, Recogniser, load_recogniser
@@ -40,7 +30,7 @@ from mrhmm_jax.speech.study.results import scored
 from mrhmm_jax.speech.study.tables import Table, percent
 
 
-def _load(options: argparse.Namespace) -> Recogniser:
+def load_model(options: argparse.Namespace) -> Recogniser:
     lexicon = named_lexicon(options.lexicon)
     language_model = read_arpa(options.lm) if getattr(options, "lm", None) else None
     recogniser = load_recogniser(options.model, code=code_of(options)).using(
@@ -62,7 +52,7 @@ def _changed(decoding: Decoding, changes: dict[str, Any]) -> Decoding:
     return decoding.weighted(weight, decoding.insertion_penalty)._replace(**changes)
 
 
-def _measure(
+def measure_for(
     recogniser: Recogniser, utterances: Sequence[Utterance], console: Console
 ) -> tuple[list[Recording], list[object]]:
     recordings, failures = measure(
@@ -92,7 +82,7 @@ def _to_decode(path: Path, recogniser: Recogniser) -> Iterator[Utterance]:
 
 
 def decode(options: argparse.Namespace, console: Console) -> int:
-    recogniser = _load(options)
+    recogniser = load_model(options)
     utterances = [e for path in dict.fromkeys(options.audio) for e in _to_decode(path, recogniser)]
     if not utterances:
         raise InputError(f"{options.audio[0]}: lists no utterances")
@@ -101,7 +91,7 @@ def decode(options: argparse.Namespace, console: Console) -> int:
             raise InputError("two of the files have an utterance of the same id")
         utterances = [replace(each, id=each.audio.name) for each in utterances]
     utterances = [replace(e, speaker="" if options.one_speaker else e.id) for e in utterances]
-    recordings, errors = _measure(recogniser, utterances, console)
+    recordings, errors = measure_for(recogniser, utterances, console)
     for recording, ranking in zip(recordings, recognise(recogniser, recordings), strict=True):
         if ranking:
             console.result(f"{recording.utterance.id}\t{' '.join(best_words(ranking))}")
@@ -113,7 +103,7 @@ def decode(options: argparse.Namespace, console: Console) -> int:
 def evaluate(options: argparse.Namespace, console: Console) -> int:
     if options.out:
         check_writable(options.out, options.out)
-    recogniser = _load(options)
+    recogniser = load_model(options)
     lexicon = recogniser.inventory.lexicon
     corpus = open_corpus(options, console, lexicon)
     if not corpus.test:
@@ -121,7 +111,7 @@ def evaluate(options: argparse.Namespace, console: Console) -> int:
     if recogniser.language_model is None and any(len(each.words) > 1 for each in corpus.test):
         console.warn("this model hears one word an utterance; give --lm for continuous speech")
     console.progress(f"recognising {len(corpus.test)} utterances")
-    recordings, errors = _measure(recogniser, corpus.test, console)
+    recordings, errors = measure_for(recogniser, corpus.test, console)
     rankings, utterances = recognise(recogniser, recordings), [e.utterance for e in recordings]
     for recording, ranking in zip(recordings, rankings, strict=True):
         if not ranking:
@@ -183,47 +173,3 @@ def _report(row: dict, has_speakers: bool) -> str:
         for name, (errors, total) in row["by_speaker"].items()
     ]
     return "\n".join(lines + [Table(("speaker", "errors", "rate"), speakers).text()] * has_speakers)
-
-
-def align(options: argparse.Namespace, console: Console) -> int:
-    check_writable(options.out, options.out)
-    recogniser = _load(options)
-    lexicon = recogniser.inventory.lexicon
-    corpus = open_corpus(options, console, lexicon, keep_missing=True)
-    lexicon = lexicon.with_words(word for each in corpus.utterances for word in each.words)
-    unspelt = {each.id for each in corpus.utterances if lexicon.missing([each.words])}
-    if unspelt:
-        missing = missing_words(lexicon.missing(each.words for each in corpus.utterances))
-        if len(unspelt) == len(corpus.utterances):
-            raise missing
-        console.fail([f"{missing}; left out {first_few(sorted(unspelt))}"])
-    console.progress(f"features of {len(corpus.utterances)} recordings")
-    # All are measured, so that a speaker's mean does not depend on the lexicon.
-    recordings, errors = _measure(recogniser, corpus.utterances, console)
-    recordings = [each for each in recordings if each.utterance.id not in unspelt]
-    console.progress(f"aligning {len(recordings)} utterances")
-    aligned = []
-    for each, found in zip(recordings, align_each(recogniser, recordings), strict=True):
-        if isinstance(found, InputError):
-            errors.append(found)
-        else:
-            labels = {"words": found.words(each.edges), "phones": found.phones(each.edges)}
-            aligned.append(Aligned(each.utterance, each.duration, labels))
-    sheets = by_recording(corpus, aligned) if options.per == "recording" else by_utterance(aligned)
-    errors += _write_sheets(options.out, options.format, sheets)
-    synthetic = " of synthetic speech" * corpus.synthetic
-    console.result(f"{options.out}: aligned {len(aligned)} utterances{synthetic}")
-    return console.fail(errors) or int(bool(unspelt))
-
-
-def _write_sheets(folder: Path, format: str, sheets: list[Sheet]) -> list[InputError]:
-    errors = []
-    for name, duration, tiers, _ in sheets if format != "ctm" else ():
-        try:
-            write_textgrid(folder / f"{safe_file_name(name)}.TextGrid", tiers, duration)
-        except InputError as error:
-            errors.append(error)
-    for level in LEVELS if format != "textgrid" else ():
-        lines = (f"{line}\n" for sheet in sheets for line in sheet.ctm[level])
-        write_text(folder / f"{level}.ctm", "".join(lines))
-    return errors

@@ -20,6 +20,30 @@ _FAMILIES = "families (join them with + to compose):\n" + "\n".join(
 )
 
 
+# What most users need. `--help-all` shows the rest.
+_USUAL = """help families family split folds out lexicon lm set grid restarts model thorough
+json boundaries score one_speaker format per tracks outputs states mixtures aux from_boundaries
+language_weight quiet shift deltas"""
+
+
+class _HelpAll(argparse.Action):
+    """`const` holds the help of each flag that `--help` hides."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        for action, help in self.const.items():
+            action.help = help
+        parser.print_help()
+        parser.exit()
+
+
+def _hide_rare_flags(parser: argparse.ArgumentParser) -> None:
+    rare = {e: e.help for e in parser._actions if e.option_strings and e.dest not in _USUAL.split()}
+    for action in rare:
+        action.help = argparse.SUPPRESS
+    help = f"show {len(rare)} more flags"
+    parser.add_argument("--help-all", action=_HelpAll, nargs=0, const=rare, help=help)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mrhmm", description="Train, compare and run speech recognisers built on mrhmm-jax."
@@ -45,16 +69,21 @@ def build_parser() -> argparse.ArgumentParser:
         "--families", type=comma_list, default=("hmm", "appended", "mr"), metavar="A,B",
         help="the first is the baseline (hmm,appended,mr)",
     )  # fmt: skip
-    compare.add_argument("--split", choices=("official", "speakers", "within"))
+    compare.add_argument(
+        "--split", choices=("official", "speakers", "within"),
+        help="the corpus's own, folds of speakers, or each alone (the first that it allows)",
+    )  # fmt: skip
     compare.add_argument("--folds", type=int, metavar="N", help="of the cross-validation")
     compare.add_argument(
         "--takes", type=int, metavar="N", help="of a word by a speaker to train on"
     )
-    compare.add_argument("--out", type=Path, default=Path("mrhmm-results"), metavar="DIR")
+    compare.add_argument(
+        "--out", type=Path, default=Path("mrhmm-results"), metavar="DIR", help="(mrhmm-results)"
+    )
 
     train = command("train", "train a recogniser and write it to one file", _FAMILIES)
     train.add_argument("corpus", help=_CORPUS)
-    train.add_argument("--out", type=Path, required=True, metavar="MODEL")
+    train.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write")
 
     sweep = command("sweep", "rank a grid of settings on held-out training speakers", _FAMILIES)
     sweep.add_argument("corpus", help=_CORPUS)
@@ -64,7 +93,9 @@ def build_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     sweep.add_argument("--folds", type=int, default=3, metavar="N", help="(3)")
     sweep.add_argument("--restarts", type=int, default=1, metavar="N", help="seeds to try (1)")
-    sweep.add_argument("--out", type=Path, default=Path("mrhmm-sweep"), metavar="DIR")
+    sweep.add_argument(
+        "--out", type=Path, default=Path("mrhmm-sweep"), metavar="DIR", help="(mrhmm-sweep)"
+    )
 
     check = command("check", "list what would go wrong with a corpus, without training", _FAMILIES)
     check.add_argument("corpus", help=_CORPUS)
@@ -109,12 +140,18 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print the counts as JSON")
     evaluate.add_argument("--out", type=Path, metavar="DIR", help="write ref.trn and hyp.trn")
     evaluate.add_argument("--rate", choices=("hyp", "oracle"), help="source of the aligned rate")
-    add_settings(evaluate, "score")
+    evaluate.add_argument(
+        "--boundaries", action="store_true", help="align, and compare with the timed labels"
+    )
+    add_settings(evaluate, "score", "refine")
+    add_settings(align, "refine")
     decode.add_argument("audio", type=Path, nargs="+", help="or the features that the model reads")
     decode.add_argument("--one-speaker", action="store_true", help="normalise and adapt as one")
     align.add_argument("corpus", help=_CORPUS)
-    align.add_argument("--out", type=Path, required=True, metavar="DIR")
-    align.add_argument("--format", choices=("textgrid", "ctm", "both"), default="both")
+    align.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
+    align.add_argument(
+        "--format", choices=("textgrid", "ctm", "both"), default="both", help="(both)"
+    )
     align.add_argument(
         "--per", choices=("utterance", "recording"), default="utterance",
         help="what each TextGrid covers, and what CTM names and counts time from (utterance)",
@@ -132,4 +169,6 @@ def build_parser() -> argparse.ArgumentParser:
         help="(f0,log-f0,delta-log-f0,low-band,enrate,mrate,cepstra)",
     )  # fmt: skip
     add_front_end(features)
+    for each in commands.choices.values():
+        _hide_rare_flags(each)
     return parser

@@ -30,10 +30,15 @@ def main(
     *,
     quick: Collection[str],
 ) -> None:
-    """Measure into NAME.json, then make everything else from that file.
+    """Run an experiment's script: measure into NAME.json, then make its page from that file.
 
-    NAME is that of `measure`'s script, whose docstring gives the page its title and opening.
-    `quick` has the labels of the rows that `--quick` runs.
+    NAME is that of the script in which `measure` stands, whose docstring gives the page its title
+    and its opening.
+
+    Args:
+        measure: Given a `Runner`, it gives the results as plain values.
+        render: Given those and a `Page`, it adds the tables, figures and findings.
+        quick: The labels of the rows that `--quick` runs.
     """
     script = Path(inspect.getfile(measure))
     about = inspect.cleandoc(measure.__globals__["__doc__"] or script.stem)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mrhmm_jax.experiments.columns import change_cell, full_table, unlike_weights
 from mrhmm_jax.experiments.runner import SEED, Measured
-from mrhmm_jax.experiments.verdicts import Claim, Evidence, evidence, verdicts
+from mrhmm_jax.experiments.verdicts import Claim, PairedChange, evidence, verdicts
 from mrhmm_jax.files import write_text
 from mrhmm_jax.speech.recipes.user_code import fingerprint
 from mrhmm_jax.speech.study.figures import draw_errors, save_figure
@@ -26,6 +26,14 @@ _FIRST_RELEASE = "These counts are from the first release, whose set-up differs 
 
 
 def rows_of(results: Results) -> dict[str, Row]:
+    """A comparison's rows by label.
+
+    Args:
+        results: Of one task.
+
+    Returns:
+        Each row's counts, settings and folds.
+    """
     return {row["label"]: row for row in results["rows"]}
 
 
@@ -44,18 +52,35 @@ def counts_stamp(measured: Measured) -> str:
 
 
 class Page:
-    """`about` has the title on its first line, and then the opening."""
+    """The page of an experiment's results, in Markdown and LaTeX. `main` makes one.
+
+    Args:
+        folder: Where its files go.
+        name: What their names begin with.
+        about: The title on its first line, and then the opening.
+    """
 
     def __init__(self, folder: Path, name: str, about: str) -> None:
         self._folder, self._name = folder, name
         self._title, _, self._opening = about.partition("\n")
         self._markdown, self._latex = list[str](), list[str]()
-        self._findings = list[tuple[dict[str, str], Claim, Evidence]]()
+        self._findings = list[tuple[dict[str, str], Claim, PairedChange]]()
 
     def text(self, paragraph: str) -> None:
+        """Add some Markdown.
+
+        Args:
+            paragraph: The text.
+        """
         self._markdown.append(paragraph)
 
     def tables(self, title: str, tasks: Mapping[str, Any]) -> None:
+        """Add a table of errors for each task.
+
+        Args:
+            title: What their headings begin with.
+            tasks: What the `Runner` gave.
+        """
         for path, results in results_in(tasks):
             heading, table = f"{title}: {', '.join(path)}", full_table(results)
             self.text(f"## {markdown_text(heading)}\n\n{table.markdown()}")
@@ -69,6 +94,17 @@ class Page:
     def figure(
         self, name: str, caption: str, width: float = 5.5, height: float = 3.8
     ) -> Iterator[Figure]:
+        """Add a figure, to be drawn within a `with` block.
+
+        Args:
+            name: What its file's name ends with.
+            caption: Its heading.
+            width: In inches.
+            height: In inches.
+
+        Yields:
+            A matplotlib figure.
+        """
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
         save_figure(self._folder / f"{self._name}-{name}.png", figure)
@@ -81,7 +117,15 @@ class Page:
         tasks: Mapping[str, Results],
         draw: Callable[[Axes, dict[str, Row]], object] | None = None,
     ) -> None:
-        """A panel for each task: what `draw` makes of its rows, or else bars of their errors."""
+        """Add a figure with a panel for each task.
+
+        Args:
+            name: What its file's name ends with.
+            caption: Its heading.
+            tasks: From `Runner.compare`.
+            draw: `draw(axes, rows)` fills a panel, given its rows by label. By default, bars of
+                errors.
+        """
         shown = {task: _first_seed(results) for task, results in tasks.items()}
         height = 3.4 if draw else 1.3 + 0.25 * max(len(each["rows"]) for each in shown.values())
         lines, across = -(-len(shown) // 2), min(len(shown), 2)
@@ -104,7 +148,16 @@ class Page:
         baseline: str,
         claim: Claim = "gain",
     ) -> None:
-        """Judge a claim about `system` against `baseline`, on each task that has both."""
+        """Judge a claim about one system against another, on each task that has both.
+
+        Args:
+            words: The claim, as the table of verdicts states it.
+            published: The paper's own figure.
+            tasks: From `Runner.compare`.
+            system: The label of the row that the claim is about.
+            baseline: The label of the row that it is set against.
+            claim: What kind of difference is claimed.
+        """
         for task, results in tasks.items():
             rows, speakers = rows_of(results), results["utterances"]["speakers"]
             ends = [label[len(system) :] for label in rows if SEED.sub("", label) == system]
@@ -125,7 +178,13 @@ class Page:
                 self._findings.append((cells, claim, found))
 
     def write(self, measured: Measured, reading: Path | None = None) -> None:
-        """A `reading` of the results is shown only while its first line has their stamp."""
+        """Write the page, its tables in LaTeX, and its verdicts.
+
+        Args:
+            measured: The results, with their origin.
+            reading: A file of prose about them. It is shown only while its first line has their
+                stamp.
+        """
         judged = verdicts([(claim, found) for _, claim, found in self._findings])
         findings = [
             cells | {"p": p_value(p), "verdict": verdict}
@@ -149,6 +208,14 @@ class Page:
 
 
 def verdict_table(findings: list[dict[str, str]]) -> str:
+    """Lay out findings as a Markdown table.
+
+    Args:
+        findings: Those of a script's `NAME-verdicts.json`.
+
+    Returns:
+        The table, without any column that is empty throughout.
+    """
     names = [name for name in findings[0] if any(each[name] for each in findings)]
     header = ["p (Holm)" if name == "p" else name.capitalize() for name in names]
     table = Table(header, [[each[name] for name in names] for each in findings])

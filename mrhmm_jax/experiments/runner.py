@@ -30,7 +30,17 @@ SEED = re.compile(r", seed \d+$")
 def reseeded(
     systems: Sequence[System], baseline: str, system: str, seeds: Sequence[int] = (1, 2)
 ) -> list[System]:
-    """Further rows, in which the two systems with these labels meet again under other seeds."""
+    """Further rows, in which two systems meet again under other seeds.
+
+    Args:
+        systems: The rows that hold both.
+        baseline: The label of one.
+        system: The label of the other.
+        seeds: A pair of rows is made for each.
+
+    Returns:
+        The new rows.
+    """
     recipes = {each.label: each._replace(probe=None) for each in systems}
     return [
         recipes[label]._replace(
@@ -44,9 +54,14 @@ def reseeded(
 
 
 class Runner:
-    """`instead` replaces every list of tasks. `quick` names the rows to try on synthetic speech.
+    """Runs a script's systems on its tasks. `main` makes one from the command line's flags.
 
-    Finished stages are kept in `folder`.
+    Args:
+        instead: Tasks that replace every list of them.
+        lexicon: The path of a lexicon for every corpus, or "letters".
+        quick: The labels of the only rows to run, briefly and on synthetic speech.
+        folder: Where finished stages are kept.
+        progress: Called with a line about each stage.
     """
 
     def __init__(
@@ -65,7 +80,16 @@ class Runner:
     def compare(
         self, tasks: Sequence[Task], systems: Systems, language: str | None = None
     ) -> dict[str, Results]:
-        """Word errors by the tasks' titles. `language` applies to continuous speech only."""
+        """Count each system's errors on each task.
+
+        Args:
+            tasks: The corpora with their splits.
+            systems: The rows, or a function of the corpus that gives them.
+            language: As for `Study`. It applies to continuous speech only.
+
+        Returns:
+            The results of each task, by its title.
+        """
         found = {}
         for task, study, own, folds in self._prepared(tasks, systems, language):
             settings = task._replace(corpus=Path(task.corpus).name)._asdict()
@@ -75,9 +99,17 @@ class Runner:
     def classify_phones(
         self, tasks: Sequence[Task], systems: Systems, classes: Mapping[str, Collection[str]]
     ) -> dict[str, dict[str, Results]]:
-        """Errors in phone segments, for each class and for "all".
+        """Count each system's errors in classifying phone segments.
 
         A corpus with no phone labels is model-labelled, by a plain HMM of the training fold.
+
+        Args:
+            tasks: The corpora with their splits.
+            systems: The rows, or a function of the corpus that gives them.
+            classes: The phones of each class, in lower case, by its name.
+
+        Returns:
+            For each task by title, the results of each class and of "all".
         """
         found = {}
         for task, study, own, folds in self._prepared(tasks, systems, None):

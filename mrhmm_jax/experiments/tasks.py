@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 
 class Task(NamedTuple):
-    """`training_only` leaves out an official test set. An `optional` corpus may be absent."""
+    """A corpus with the way to split it.
+
+    Attributes:
+        title: What tables call it.
+        corpus: Its name or path, as for `load_corpus`.
+        split: As for `make_folds`; by default, the one that suits the corpus.
+        folds: As for `make_folds`.
+        takes: As for `make_folds`.
+        training_only: Whether to leave out its official test set.
+        optional: Whether it may be absent, with a warning.
+    """
 
     title: str
     corpus: str

@@ -1,3 +1,5 @@
+import csv
+import json
 import re
 import shutil
 import subprocess
@@ -75,12 +77,82 @@ def test_sclite_scores_the_ctm_against_the_recordings_stm(mrhmm, segments):
     assert re.findall(r"Scores: \(#C #S #D #I\) (.*)", report) == ["1 0 0 0"] * 8
 
 
-def test_a_missing_word_or_file_costs_only_its_own_utterance(mrhmm, segments):
-    rows = ["rec0.flac,see,1,2,good", "rec0.flac,sun,3,4,odd", "gone.wav,see,,,gone"]
-    lines(Path("list.csv"), ["audio,text,start,end,id", *rows])
+def test_a_missing_file_costs_only_its_own_utterance(mrhmm, segments):
+    lines(
+        Path("list.csv"),
+        ["audio,text,start,end,id", "rec0.flac,see,1,2,good", "gone.wav,see,,,gone"],
+    )
     run = mrhmm("align", MODEL, "list.csv", "--out", "out")
-    assert run.status == 1 and "lexicon: sun; left out odd" in run.err and "gone.wav" in run.err
+    assert run.status == 1 and "gone.wav" in run.err
     assert [row[0] for row in ctm("out/words.ctm")] == ["good"]
+
+
+def write_joined(name, said):
+    soundfile.write(
+        name, np.concatenate([e.audio.samples for e in said]), said[0].audio.sample_rate
+    )
+
+
+@pytest.mark.parametrize("family", ["phones", "adapted", "hm-hmm"])
+def test_a_word_that_the_lexicon_lacks_leaves_the_others_where_they_were(mrhmm, family):
+    said = tiny.corpus().utterances[:9:2]
+    write_joined("a.wav", said)
+    words = [each.words[0] for each in said]
+    odd = [*words[:2], "=sun", *words[3:]]
+    lines(
+        Path("list.csv"),
+        ["audio,text,id", f"a.wav,{' '.join(words)},a", f"a.wav,{' '.join(odd)},b"],
+    )
+    run = mrhmm("align", MODEL.with_stem(family), "list.csv", "--out", ".")
+    assert run.status == 0 and "lexicon: =sun; each is aligned as unknown speech" in run.err
+    known, unknown = np.split(np.array([row[2:4] for row in ctm("words.ctm")], float), 2)
+    np.testing.assert_allclose(unknown[[0, 1, 3, 4]], known[[0, 1, 3, 4]], atol=0.031)
+    assert known[2, 0] - 0.1 < unknown[2, 0] < unknown[2].sum() < known[2].sum() + 0.1
+    (row,) = (
+        each
+        for each in csv.DictReader(Path("scores.csv").read_text().splitlines())
+        if each["label"] == "'=sun"
+    )
+    assert row["score"] == "" and float(row["duration"]) == pytest.approx(unknown[2, 1], abs=2e-3)
+
+
+def test_an_utterance_with_anothers_transcript_is_named_and_its_words_score_low(mrhmm):
+    said, rows = tiny.corpus().utterances, ["audio,text"]
+    for number, each in enumerate(said):
+        write_joined(f"u{number}.wav", [each])
+        wrong = "moon" if each.words == ("see",) else "see"
+        rows.append(f"u{number}.wav,{wrong if number in (4, 9) else each.words[0]}")
+    lines(Path("list.csv"), rows)
+    run = mrhmm("align", MODEL, "list.csv", "--out", ".")
+    assert run.status == 0 and "2 of 27 utterances probably do not match" in run.err
+    table = list(csv.DictReader(Path("scores.csv").read_text().splitlines()))
+    assert {row["utterance"] for row in table if row["mismatched"] == "1"} == {"u4", "u9"}
+    words = sorted(
+        (float(row["score"]), row["utterance"]) for row in table if row["level"] == "word"
+    )
+    assert {id for _, id in words[:2]} == {"u4", "u9"} and len(words) == len(said)
+
+
+def test_boundaries_are_evaluated_against_textgrids(mrhmm):
+    Path("in").mkdir()
+    for each in tiny.corpus().test:
+        write_joined(f"in/{each.id}.wav", [each])
+        phones = [(e.start, e.end, e.name) for e in each.phones if e.name != "sil"]
+        tiers = {"words": [(phones[0][0], phones[-1][1], each.words[0])], "phones": phones}
+        grid(f"in/{each.id}.TextGrid", tiers, len(each.audio.samples) / each.audio.sample_rate)
+    row = json.loads(mrhmm("evaluate", MODEL, "in", "--boundaries", "--json").out)
+    mrhmm("align", MODEL, "in", "--out", "out")
+    errors = []
+    for path in Path("in").glob("*.TextGrid"):
+        ours, theirs = (read_labels(Path(folder, path.name)) for folder in ("out", "in"))
+        errors += [a.start - b.start for a, b in zip(ours, theirs, strict=True)]
+        errors.append(ours[-1].end - theirs[-1].end)
+    assert row["boundaries"] == len(errors)
+    assert row["mean_error"] == pytest.approx(1000 * np.abs(errors).mean(), abs=0.01)
+    assert re.search(r"before a pause +9 ", mrhmm("evaluate", MODEL, "in", "--boundaries").out)
+    lines(Path("list.csv"), ["audio,text", f"in/{each.id}.wav,see"])
+    assert "has timed labels" in mrhmm("evaluate", MODEL, "list.csv", "--boundaries").err
+    assert "has timed labels" in mrhmm("train", "list.csv", "--from-boundaries", "--out", "m").err
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ import pytest
 
 from mrhmm_jax.cli import console as consoles
 from mrhmm_jax.cli.console import Console
+from mrhmm_jax.cli.main import main
+from mrhmm_jax.speech.recipes.settings import SETTINGS
 
 
 class Terminal(io.StringIO):
@@ -50,3 +52,13 @@ def test_quiet_leaves_only_warnings(monkeypatch, stream):
     monkeypatch.setattr(sys, "stderr", stream())
     work(Console(quiet=True))
     assert sys.stderr.getvalue() == "mrhmm: warning: odd\n"
+
+
+def test_help_shows_the_usual_flags_and_help_all_every_one(capsys):
+    shown = []
+    for flag in "--help", "--help-all":
+        with pytest.raises(SystemExit):
+            main(["train", flag])
+        shown.append(capsys.readouterr().out)
+    assert "--lexicon" in shown[0] and "--arc-lag" not in shown[0]
+    assert all(f"--{each.name.replace('_', '-')}" in shown[1] for each in SETTINGS)

@@ -3,7 +3,7 @@ import pytest
 
 from mrhmm_jax.errors import DataWarning
 from mrhmm_jax.experiments.columns import unlike_weights
-from mrhmm_jax.experiments.verdicts import Evidence, evidence, verdicts
+from mrhmm_jax.experiments.verdicts import PairedChange, evidence, verdicts
 
 
 def planted(ratio, speakers, errors=40, seed=0):
@@ -39,7 +39,7 @@ def test_systems_that_never_err_decide_nothing():
 
 
 def test_claims_are_corrected_together():
-    findings = [("gain", Evidence(-0.2, (-0.3, -0.1), p, 1.0)) for p in (0.01, 0.03, 0.04)]
+    findings = [("gain", PairedChange(-0.2, (-0.3, -0.1), p, 1.0)) for p in (0.01, 0.03, 0.04)]
     judged, adjusted = zip(*verdicts(findings), strict=True)
     assert judged == ("holds", "undecided", "undecided")
     assert adjusted == pytest.approx([0.03, 0.06, 0.06])

@@ -1,7 +1,9 @@
-"""Alignments as TextGrids and CTM lines, for each utterance or for each whole recording."""
+"""Alignments as TextGrids and CTM lines, for each utterance or each recording, and their scores."""
 
+import csv
+import io
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from mrhmm_jax.speech.corpus.layouts.tree import distinct_names
 from mrhmm_jax.speech.corpus.names import without_spaces
 from mrhmm_jax.speech.frontend.audio_files import open_sound
 from mrhmm_jax.speech.frontend.sources import AudioFile
+from mrhmm_jax.spreadsheets import spreadsheet_text
 
 LEVELS = "words", "phones"
 
@@ -21,11 +24,16 @@ Tiers = dict[str, list[Label]]
 
 
 class Aligned(NamedTuple):
-    """Labels for each of the `LEVELS`, in seconds from the start of the utterance."""
+    """Labels for each of the `LEVELS`, in seconds from the start of the utterance.
+
+    `scores` has one for each label, and `score` is the whole's; None where it cannot be judged.
+    """
 
     utterance: Utterance
     duration: float
     labels: Mapping[str, list[Label]]
+    scores: Mapping[str, list[float | None]]
+    score: float | None
 
 
 class Sheet(NamedTuple):
@@ -45,8 +53,37 @@ def by_utterance(aligned: Iterable[Aligned]) -> list[Sheet]:
             dict(labels),
             {level: ctm_lines(utterance.id, labels[level]) for level in LEVELS},
         )
-        for utterance, duration, labels in aligned
+        for utterance, duration, labels, *_ in aligned
     ]
+
+
+def scores_csv(aligned: Iterable[Aligned], mismatched: Container[str]) -> str:
+    """A row for each utterance, word and phone, in seconds from the start of the utterance."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(
+        [
+            "utterance",
+            "speaker",
+            "level",
+            "label",
+            "start",
+            "end",
+            "duration",
+            "score",
+            "mismatched",
+        ]
+    )
+    for utterance, duration, labels, scores, score in aligned:
+        rows = [("utterance", Label(0.0, duration, " ".join(utterance.words)), score)]
+        for level in LEVELS:
+            rows += [(level[:-1], *each) for each in zip(labels[level], scores[level], strict=True)]
+        for level, label, own in rows:
+            names = map(spreadsheet_text, (utterance.id, utterance.speaker, level, label.name))
+            numbers = label.start, label.end, label.end - label.start, own
+            cells = ("" if number is None else f"{number:.4f}" for number in numbers)
+            writer.writerow([*names, *cells, int(utterance.id in mismatched)])
+    return text.getvalue()
 
 
 def by_recording(corpus: Corpus, aligned: Iterable[Aligned]) -> list[Sheet]:
@@ -74,7 +111,7 @@ def _in_recording_time(aligned: Aligned) -> Aligned:
         level: [Label(start + label.start, start + label.end, label.name) for label in own]
         for level, own in aligned.labels.items()
     }
-    return Aligned(aligned.utterance, start + aligned.duration, labels)
+    return aligned._replace(duration=start + aligned.duration, labels=labels)
 
 
 def _sheet(name: str, parts: list[Aligned]) -> Sheet:

@@ -44,6 +44,11 @@ class Utterance:
     tracks: Mapping[str, Path] = field(default_factory=dict, hash=False)
     recording: str | None = field(default=None, compare=False)
     tier: int = field(default=0, compare=False)
+    timed_words: tuple[Label, ...] | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(path, Path) for path in self.tracks.values()):
+            object.__setattr__(self, "tracks", {name: Path(e) for name, e in self.tracks.items()})
 
     @property
     def name(self) -> str:
@@ -60,9 +65,16 @@ class Utterance:
 
 @dataclass(frozen=True)
 class Corpus:
-    """`use_lexicon` says whether phone models, rather than whole words, are the default.
+    """Recordings with their transcripts, speakers and split. `load_corpus` makes one.
 
-    `kind` says in words how it was laid out. Utterances of the split `dev` neither train nor test.
+    Attributes:
+        name: Its name or path.
+        utterances: All of them. Those of the split `dev` neither train nor test.
+        lexicon: The pronunciations, if it has any.
+        language_model: The path of its own ARPA file, if it has one.
+        synthetic: Whether the speech is generated.
+        use_lexicon: Whether phone models, rather than whole words, are the default.
+        kind: In words, how its files were laid out.
     """
 
     name: str

@@ -50,7 +50,18 @@ def spell(word: str) -> tuple[str, ...]:
 
 
 class LetterLexicon(Lexicon):
-    """Pronounces each word as it is spelt. Of words that differ only in case, the first is kept."""
+    """A lexicon that pronounces each word as it is spelt, for a language with no dictionary.
+
+    Given to `load_corpus`, an empty one spells all the words of the corpus.
+
+    Args:
+        words: Those to spell. Of words that differ only in case, the first is kept.
+
+    Example:
+        >>> from mrhmm_jax.speech import LetterLexicon
+        >>> LetterLexicon(["Ciao!"]).pronunciations
+        {'Ciao': (('c', 'i', 'a', 'o'),)}
+    """
 
     def __init__(self, words: Iterable[str] | Mapping[str, Any] = ()) -> None:
         if not isinstance(words, Mapping):

@@ -23,10 +23,16 @@ Words = tuple[str, ...]
 class Lexicon:
     """Words and their pronunciations.
 
-    Each word maps to a list of pronunciations, each a list of phones or a string of them:
-    `Lexicon({"the": ["DH AH", "DH IY"]})`. A single string is the only pronunciation.
+    Args:
+        pronunciations: For each word a list of pronunciations, each a list of phones or a string of
+            them. A single string is the only pronunciation.
+        marks: In a transcript, `the(2)` is the word's second pronunciation, unless this gives that
+            name another index.
 
-    In a transcript, `the(2)` is the second of them, unless `marks` gives that name another index.
+    Example:
+        >>> from mrhmm_jax.speech import Lexicon
+        >>> Lexicon({"the": ["DH AH", "DH IY"], "a": "AH"})
+        Lexicon(2 words, 3 phones)
     """
 
     def __init__(
@@ -154,10 +160,18 @@ def missing_words(words: Sequence[str]) -> InputError:
 
 
 def read_lexicon(path: str | os.PathLike[str], *, keep_stress: bool = False) -> Lexicon:
-    """Read lines of a word and its phones. Probabilities and HTK's output symbols are left out.
+    """Read a pronunciation dictionary: lines of a word and its phones.
 
-    Digits are removed only when every phone that has one is an ARPAbet vowel with 0, 1 or 2,
-    so tones and numbered phones stay.
+    Probabilities and HTK's output symbols are left out.
+
+    Args:
+        path: A file in the style of CMUdict, Sphinx, Kaldi, HTK, TIMIT or the Montreal Forced
+            Aligner.
+        keep_stress: Whether to keep stress digits. Otherwise they are removed if every phone that
+            has a digit is an ARPAbet vowel with 0, 1 or 2, so tones and numbered phones stay.
+
+    Returns:
+        The lexicon.
     """
     if not (entries := read_entries(path)):
         raise InputError(f"{path}: holds no pronunciations")

@@ -20,7 +20,7 @@ _MONTREAL_COLUMNS = 4  # The probability, that of silence after, and two correct
 Fields = tuple[str, ...]
 
 
-class Entry(NamedTuple):
+class LexiconLine(NamedTuple):
     """`columns` are the numbers of fields between the line's tabs, if it has tabs."""
 
     line: int
@@ -52,13 +52,13 @@ def read_entries(path: str | os.PathLike[str]) -> list[tuple[str, Fields]]:
     return found
 
 
-def _is_csv(entry: Entry) -> bool:
+def _is_csv(entry: LexiconLine) -> bool:
     return bool(
         _QUOTED.fullmatch(entry.word) or (not entry.columns and _IN_CSV_CELLS.match(entry.word))
     )
 
 
-def _without_comments(path: str | os.PathLike[str]) -> list[Entry]:
+def _without_comments(path: str | os.PathLike[str]) -> list[LexiconLine]:
     entries = []
     for number, line in read_lines(path, max_bytes=MAX_LEXICON_BYTES):
         fields = split_words(line)
@@ -69,7 +69,7 @@ def _without_comments(path: str | os.PathLike[str]) -> list[Entry]:
             ends = (i for i, field in enumerate(rest) if field.startswith(("#", ";;")))
             rest = rest[: next(ends, None)]
         sizes = (len(split_words(cell)) for cell in line.split("\t")) if "\t" in line else ()
-        entries.append(Entry(number, fields[0], rest, tuple(filter(None, sizes))))
+        entries.append(LexiconLine(number, fields[0], rest, tuple(filter(None, sizes))))
     # CMUdict has words such as #HASH-MARK. Unlike comments, they go on with known phones.
     known = {phone for _, word, rest, _ in entries if word[0] not in "#;" for phone in rest}
     return [
@@ -80,12 +80,12 @@ def _without_comments(path: str | os.PathLike[str]) -> list[Entry]:
     ]
 
 
-def _words_up_to_tabs(entries: list[Entry]) -> list[Entry]:
+def _words_up_to_tabs(entries: list[LexiconLine]) -> list[LexiconLine]:
     """A word may hold spaces. In a file of few tabs, one among known phones is a slip."""
     plain = [each for each in entries if len(each.columns) < 2]
     phones = {p for each in plain for p in each.fields} if 2 * len(plain) > len(entries) else set()
 
-    def extended(entry: Entry) -> Entry:
+    def extended(entry: LexiconLine) -> LexiconLine:
         if not entry.columns or not 0 < entry.columns[0] - 1 < len(entry.fields):
             return entry
         more = entry.fields[: entry.columns[0] - 1]
@@ -98,7 +98,7 @@ def _words_up_to_tabs(entries: list[Entry]) -> list[Entry]:
     return list(map(extended, entries))
 
 
-def _phones(entry: Entry, weighted: bool) -> Fields:
+def _phones(entry: LexiconLine, weighted: bool) -> Fields:
     fields = entry.fields
     if not fields or fields[0][0].isalpha():
         return fields

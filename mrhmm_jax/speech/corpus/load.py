@@ -13,7 +13,7 @@ from mrhmm_jax.speech.corpus.corpus import Corpus, Utterance
 from mrhmm_jax.speech.corpus.layouts import LAYOUTS
 from mrhmm_jax.speech.corpus.layouts.beside import read_beside
 from mrhmm_jax.speech.corpus.layouts.common_voice import read_common_voice
-from mrhmm_jax.speech.corpus.layouts.detect import Part, detect, names_are_the_words
+from mrhmm_jax.speech.corpus.layouts.detect import Listing, detect, names_are_the_words
 from mrhmm_jax.speech.corpus.layouts.kaldi import read_kaldi_folder
 from mrhmm_jax.speech.corpus.layouts.lhotse import read_lhotse
 from mrhmm_jax.speech.corpus.layouts.librispeech import read_librispeech
@@ -49,16 +49,20 @@ def load_corpus(
     lexicon: Lexicon | None = None,
     keep_missing: bool = False,
 ) -> Corpus:
-    """A corpus by name, or by the path of a manifest or folder in any of the `LAYOUTS`.
+    """Load a corpus by its name, or by the path of a manifest or folder in any known layout.
 
     A name wins over a folder called the same; write `./fsdd` for the folder. But `commands`,
     `japanese` and `pansori` may well be folders of one's own, so there the folder wins.
 
     Args:
+        name_or_path: Such as `fsdd`, `an4`, `synthetic`, `list.csv` or `LibriSpeech/`.
         layout: Overrides what the files themselves suggest.
         lexicon: Becomes the corpus's. Words that it lists apart, such as US and us, or ka: and
             ka, stay apart. A `LetterLexicon` spells the corpus's words.
         keep_missing: A manifest or wav.scp may name files that are absent. Each fails when read.
+
+    Returns:
+        The corpus. No audio is read yet, and a published corpus is downloaded on first use.
     """
     if layout is not None:
         check_choice("the layout", layout, LAYOUTS)
@@ -109,7 +113,7 @@ def _readers(tree: Tree, lexicon: Lexicon | None, keep_missing: bool) -> Readers
 
 def _detected_and_read(
     tree: Tree, path: Path, layout: str | None, readers: Readers
-) -> tuple[list[Part], list[Utterance]]:
+) -> tuple[list[Listing], list[Utterance]]:
     with warnings.catch_warnings(record=True) as held:
         warnings.simplefilter("always")
         parts = detect(tree, path, layout)
@@ -124,7 +128,7 @@ def _detected_and_read(
     return parts, utterances
 
 
-def _read(parts: list[Part], readers: Readers) -> list[Utterance]:
+def _read(parts: list[Listing], readers: Readers) -> list[Utterance]:
     if len(parts) == 1:
         return readers[parts[0].layout](parts[0].path)
     found = [(part, each) for part in parts for each in readers[part.layout](part.path)]
@@ -138,13 +142,13 @@ def _read(parts: list[Part], readers: Readers) -> list[Utterance]:
     return one_part_is_no_split(utterances)
 
 
-def _within(part: Part, utterance: Utterance) -> Utterance:
+def _within(part: Listing, utterance: Utterance) -> Utterance:
     id = f"{part.split}/{utterance.id}"
     speaker = id if utterance.speaker == utterance.id else utterance.speaker
     return replace(utterance, id=id, speaker=speaker, recording=None)
 
 
-def _kind(path: Path, parts: list[Part], utterances: list[Utterance]) -> str:
+def _kind(path: Path, parts: list[Listing], utterances: list[Utterance]) -> str:
     """With the files that were read, or the words if folders' names were all there was."""
     inner = [part.path.relative_to(path).as_posix() for part in parts if path in part.path.parents]
     if parts[0].layout == "word-folders":

@@ -74,10 +74,24 @@ class SyntheticAudio(Audio):
 def synthetic_corpus(
     connected: bool = False, seed: int = 0, *, voices: int = len(VOICES), takes: int | None = None
 ) -> Corpus:
-    """Isolated words (5 takes of each a voice) or 2 to 5 connected words (25 takes a voice).
+    """Generated speech with known words, phones and pitch, for trying the software.
 
-    The first 30% of takes, rounded up, are the test set. Fewer `voices` or `takes` give a subset
-    of the same recordings.
+    The first 30% of each voice's takes, rounded up, are the test set.
+
+    Args:
+        connected: Strings of two to five words, in place of isolated words.
+        seed: Of the synthesiser.
+        voices: How many of the eight voices speak. Fewer give a subset of the same recordings.
+        takes: Of each word by each voice (5), or strings by each voice (25).
+
+    Returns:
+        A corpus of 12 words, with their lexicon.
+
+    Example:
+        >>> from mrhmm_jax.speech import synthetic_corpus
+        >>> corpus = synthetic_corpus(voices=2, takes=2)
+        >>> len(corpus.train), corpus.speakers
+        (24, ('man1', 'woman1'))
     """
     takes = (25 if connected else 5) if takes is None else takes
     if not 1 <= voices <= len(VOICES) or takes < 2 or seed < 0:

@@ -16,7 +16,7 @@ import soundfile
 from jaxtyping import Float
 
 from mrhmm_jax.errors import InputError
-from mrhmm_jax.speech.frontend.containers import Part, find_parts, with_flac_length
+from mrhmm_jax.speech.frontend.containers import AudioPart, find_parts, with_flac_length
 from mrhmm_jax.speech.frontend.resampling import BLOCK_VALUES
 from mrhmm_jax.speech.frontend.signatures import foreign_format
 from mrhmm_jax.speech.frontend.sources import AudioFile
@@ -42,7 +42,7 @@ class Sound(NamedTuple):
     format: str
     sample_rate: int
     channels: int
-    parts: tuple[tuple[Part, int], ...]  # Each with its number of samples.
+    parts: tuple[tuple[AudioPart, int], ...]  # Each with its number of samples.
 
     @property
     def samples(self) -> int:
@@ -126,9 +126,9 @@ def _survey(path: Path, header: bytes, version: tuple[int, ...]) -> Sound:
     return Sound(path, formats[0], rates[0], min(channels), tuple(parts))
 
 
-def _decoder(stream: io.FileIO, data: mmap.mmap, part: Part) -> _Decoder:
+def _decoder(stream: io.FileIO, data: mmap.mmap, part: AudioPart) -> _Decoder:
     # Never by name, so that the content decides the format and the suffix does not.
-    if part != Part(0, len(data)):
+    if part != AudioPart(0, len(data)):
         return _Decoder(io.BytesIO(part.read(data)))
     stream.seek(0)
     return _Decoder(os.dup(stream.fileno()))

@@ -16,7 +16,7 @@ _FLAC_COUNT = slice(21, 26)  # Its low 36 bits count the samples, with zero for 
 _OGG_HEADER, _OGG_FIRST_PAGE = 27, 2
 
 
-class Part(NamedTuple):
+class AudioPart(NamedTuple):
     """A range of bytes that is an audio file, once `patch` is written at its offset.
 
     `samples` is given where the decoder cannot know it.
@@ -35,28 +35,28 @@ class Part(NamedTuple):
         return content.ljust(self.padded_to, b"\0")
 
 
-def find_parts(data: mmap) -> list[Part]:
+def find_parts(data: mmap) -> list[AudioPart]:
     start = mpeg.after_tags(data, 0)
     signature = data[start : start + 4]
     finder = {b"fLaC": _flac, b"OggS": _ogg, b"RIFF": _wav, b"RF64": _rf64}.get(signature)
     if finder is None and signature[:1] in (b"\xff", b"\0"):
         finder = _mp3 if start or signature[0] else None
-    return (finder(data) if finder else []) or [Part(0, len(data))]
+    return (finder(data) if finder else []) or [AudioPart(0, len(data))]
 
 
-def with_flac_length(part: Part, data: mmap, samples: int) -> Part:
+def with_flac_length(part: AudioPart, data: mmap, samples: int) -> AudioPart:
     field = int.from_bytes(data[part.start + _FLAC_COUNT.start : part.start + _FLAC_COUNT.stop])
     return part._replace(patch=(_FLAC_COUNT.start, (field | samples).to_bytes(5)))
 
 
-def _between(starts: list[int], data: mmap) -> list[Part]:
-    return [Part(start, stop) for start, stop in pairwise([*starts, len(data)])]
+def _between(starts: list[int], data: mmap) -> list[AudioPart]:
+    return [AudioPart(start, stop) for start, stop in pairwise([*starts, len(data)])]
 
 
-def _mp3(data: mmap) -> list[Part]:
+def _mp3(data: mmap) -> list[AudioPart]:
     # The decoder stops at a length guessed from the file's size, so padding lets it go on.
     return [
-        Part(
+        AudioPart(
             each.start,
             each.stop,
             each.samples,
@@ -67,11 +67,11 @@ def _mp3(data: mmap) -> list[Part]:
     ]
 
 
-def _flac(data: mmap) -> list[Part]:
+def _flac(data: mmap) -> list[AudioPart]:
     return _between([match.start() for match in _FLAC_START.finditer(data)], data)
 
 
-def _ogg(data: mmap) -> list[Part]:
+def _ogg(data: mmap) -> list[AudioPart]:
     starts, at, in_first_pages = [], 0, False
     while data[at : at + 4] == b"OggS" and at + _OGG_HEADER <= len(data):
         is_first = bool(data[at + 5] & _OGG_FIRST_PAGE)
@@ -84,7 +84,7 @@ def _ogg(data: mmap) -> list[Part]:
     return [part._replace(is_cut=is_cut) for part in _between(starts, data)]
 
 
-def _wav(data: mmap) -> list[Part]:
+def _wav(data: mmap) -> list[AudioPart]:
     starts, at = [], 0
     while data[at : at + 4] == b"RIFF" and data[at + 8 : at + 12] == b"WAVE":
         starts.append(at)
@@ -94,13 +94,13 @@ def _wav(data: mmap) -> list[Part]:
     # A recorder that never closed its file leaves samples after a header that counts none.
     if len(starts) == 1 and chunk > 0 and at <= chunk + 8 < len(data):
         size = min(len(data) - chunk - 8, 2**32 - 1)
-        return [Part(0, len(data), patch=(chunk + 4, size.to_bytes(4, "little")))]
+        return [AudioPart(0, len(data), patch=(chunk + 4, size.to_bytes(4, "little")))]
     return _between(starts, data)
 
 
-def _rf64(data: mmap) -> list[Part]:
+def _rf64(data: mmap) -> list[AudioPart]:
     chunk = data.find(b"data\xff\xff\xff\xff", 12, 4096)
     if data[12:16] != b"ds64" or any(data[20:36]) or chunk < 0:
         return []
     sizes = (size.to_bytes(8, "little") for size in (len(data) - 8, len(data) - chunk - 8))
-    return [Part(0, len(data), patch=(20, b"".join(sizes)))]
+    return [AudioPart(0, len(data), patch=(20, b"".join(sizes)))]

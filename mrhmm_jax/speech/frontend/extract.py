@@ -48,11 +48,21 @@ def extract(
     progress: Callable[[int, int], object] | None = None,
     bridge_gaps: bool = False,
 ) -> list[Features | InputError]:
-    """The named tracks of each source, or in its place the error that says what is wrong with it.
+    """Measure named tracks, such as cepstra and pitch, on recordings.
 
-    Bad names or settings are raised. A recording whose speaker is None or not given is
-    normalised as a speaker of its own. With `bridge_gaps`, each stretch of digital silence inside
-    a recording becomes a few frames like those beside it.
+    Args:
+        sources: An `Audio` or an `AudioFile` for each recording.
+        front_end: The settings.
+        names: The tracks, such as `cepstra` and `log-f0`. An unknown name is an error.
+        speakers: One for each source, for normalisation. None stands for a speaker of its own.
+        cache: Whether to use the cache of measurements on disk.
+        progress: Called with the recordings done and their total.
+        bridge_gaps: Whether each stretch of digital silence within a recording becomes a few frames
+            like those beside it.
+
+    Returns:
+        For each source its `Features`, whose `tracks` are `[time, dim]`; or in their place the
+        `InputError` that says what is wrong with it.
     """
     names = check_names(names)
     if speakers is not None and len(speakers) != len(sources):

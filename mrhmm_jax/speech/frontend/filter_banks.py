@@ -15,10 +15,17 @@ LIFTER = 22
 def all_pass_warp(
     omega: Float[np.ndarray, "*shape"] | float, alpha: float
 ) -> Float[np.ndarray, "*shape"]:
-    """The phase lag of (1/z - alpha) / (1 - alpha/z) at `omega` radians a sample, from 0 to pi.
+    r"""The bilinear warp of frequency: Mokbel and others (1997), equation 5.
 
-    This is Mokbel et al. (1997), equation 5, whose denominator is misprinted there.
-    A positive alpha spreads the low frequencies, as the mel scale does.
+    It is the phase lag of $(z^{-1} - \alpha) / (1 - \alpha z^{-1})$. The paper misprints the
+    denominator.
+
+    Args:
+        omega: Radians a sample, from 0 to pi, of any shape.
+        alpha: From -1 to 1. Above 0 it spreads the low frequencies, as the mel scale does.
+
+    Returns:
+        The warped frequencies, of the same shape.
     """
     return np.arctan2((1 - alpha**2) * np.sin(omega), (1 + alpha**2) * np.cos(omega) - 2 * alpha)
 

@@ -22,7 +22,7 @@ _CANDIDATE = re.compile(rb"\xff[\xe2-\xfd]|ID3[\x02-\x04]\x00")
 _FRAMES_IN_A_ROW = 3  # Fewer could be chance, in a tag or a picture.
 
 
-class Stream(NamedTuple):
+class MpegStream(NamedTuple):
     """A range of bytes. `samples` is None if a tag tells the decoder how many there are."""
 
     start: int
@@ -39,7 +39,7 @@ class _Frame(NamedTuple):
     tag_offset: int
 
 
-def streams(data: mmap) -> list[Stream]:
+def streams(data: mmap) -> list[MpegStream]:
     """Those that were joined to make the file; none if its frames are of another kind."""
     found, at = [], _next_frame(data, 0)
     while at < len(data):
@@ -56,7 +56,7 @@ def after_tags(data: mmap, at: int) -> int:
     return at
 
 
-def _stream(data: mmap, start: int) -> Stream:
+def _stream(data: mmap, start: int) -> MpegStream:
     first = _frame(data[start : start + 4])
     assert first is not None
     promised = _promised_frames(data, start, first)
@@ -69,7 +69,7 @@ def _stream(data: mmap, start: int) -> Stream:
     # Some encoders count the tag's own frame.
     is_cut = at > len(data) or count + 1 < (promised or 0)
     samples = count * first.samples if promised is None else None
-    return Stream(start, min(at, len(data)), samples, (count + 1) * (first.size + 1), is_cut)
+    return MpegStream(start, min(at, len(data)), samples, (count + 1) * (first.size + 1), is_cut)
 
 
 def _promised_frames(data: mmap, start: int, frame: _Frame) -> int | None:

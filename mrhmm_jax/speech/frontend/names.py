@@ -59,20 +59,20 @@ def track_behind(name: str) -> str:
     return own.track if (own := own_outputs(name)) else name
 
 
-class Representation(NamedTuple):
+class CepstralKind(NamedTuple):
     """A kind of cepstra. `alpha` is None on the mel scale and zero on the linear one."""
 
     alpha: float | None
     log_first: bool
 
 
-def representation(name: str) -> Representation | None:
+def representation(name: str) -> CepstralKind | None:
     """The kind of cepstra that a track holds, or None if it holds none."""
     match = _CEPSTRAL_NAME.fullmatch("cepstra@mel" if name == "cepstra" else name)
     if match is None:
         return None
     alpha = None if match[2] == "mel" else 0.0 if match[2] == "linear" else float(match[2])
-    return Representation(alpha, log_first=bool(match[1]))
+    return CepstralKind(alpha, log_first=bool(match[1]))
 
 
 def check_names(names: Iterable[str]) -> tuple[str, ...]:

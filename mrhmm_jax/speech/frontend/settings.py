@@ -24,9 +24,25 @@ _CHOICES = {"pitch": PITCH_METHODS, "normalise": NORMALISATIONS, "normalise_aux"
 
 @dataclass(frozen=True)
 class FrontEnd:
-    """Times are in seconds and frequencies in hertz. `high_hz=None` is the Nyquist frequency.
+    """The settings that turn audio into tracks. Times are in seconds, and frequencies in hertz.
 
-    `normalise` applies to the cepstra, and `normalise_aux` to log F0, the low band and the rates.
+    Attributes:
+        sample_rate: Audio is resampled to it.
+        window: The length of a frame.
+        shift: From one frame to the next.
+        filters: In the filter bank.
+        low_hz: The filter bank's lower edge.
+        high_hz: Its upper edge; None is half the sample rate.
+        cepstra: Coefficients, with c0.
+        deltas: Orders of deltas appended to the cepstra.
+        pitch: The tracker: "autocorrelation", "cepstrum" or "sift".
+        min_f0: The lowest pitch sought.
+        max_f0: The highest.
+        low_band_from_hz: The lower edge of the track `low-band`.
+        low_band_to_hz: Its upper edge.
+        normalise: The cepstra, by their "peak", or by the mean of the "utterance" or "speaker".
+        normalise_aux: The same for log F0, the low band and the rates.
+        trim: Whether to cut long silence from both ends.
     """
 
     sample_rate: int = 16000

@@ -27,6 +27,10 @@ def check_settings(recipe: Recipe) -> None:
 def check_tracks(recipe: Recipe, recordings: Sequence[Recording]) -> None:
     import numpy as np
 
+    if recipe.from_boundaries and not any(
+        e.utterance.phones or e.utterance.timed_words for e in recordings
+    ):
+        raise InputError("from_boundaries: none of the training utterances has timed labels")
     for part in recipe.parts:
         if cause := part.conflicts_with_data and part.conflicts_with_data(recipe, recordings):
             raise InputError(cause)
@@ -49,6 +53,8 @@ def _conflicts(recipe: Recipe) -> Iterator[str | None]:
             yield "only the deltas are to regress, but the front end makes none; give --deltas"
         if recipe.splice:
             yield "only the deltas are to regress, but a splice leaves none; give --splice 0"
+    if recipe.realign and (recipe.segmental or recipe.from_boundaries):
+        yield "realign would move the boundaries that training is to keep; give --realign 0"
     if recipe.realign and recipe.covariance == "full":
         yield "realign needs --covariance diag"
 

@@ -12,7 +12,8 @@ from mrhmm_jax.speech.corpus.tracks import own_shift
 from mrhmm_jax.speech.frontend.audio import native_rate
 from mrhmm_jax.speech.frontend.names import OwnOutputs, own_outputs, representation
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.recipes.best import power_of_two
+from mrhmm_jax.speech.recipes.family import Family
+from mrhmm_jax.speech.recipes.presets import power_of_two
 from mrhmm_jax.speech.recipes.settings import Recipe
 
 _HIGHEST_RATE = 16000
@@ -48,6 +49,8 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
         positions=False,
         phone_classes=False,
         realign=0,
+        segmental=False,
+        refine=False,
         splice=0,
         habits=False,
         phrases=False,
@@ -94,12 +97,11 @@ def _with_outputs(recipe: Recipe, corpus: Corpus) -> Recipe:
 
 def _with_presets(recipe: Recipe, corpus: Corpus) -> Recipe:
     """Each family that stands for a recipe gives its settings, and its parts take its place."""
-    names = []
+    parts: list[Family] = []
     for family in recipe.named:
         recipe = family.preset(recipe, corpus) if family.preset else recipe
-        names.append(recipe.family if family.preset else family.name)
-    # A base is written out even if it came to nothing, so that it is not brought in again.
-    return recipe.but(family=names)
+        parts += recipe.parts if family.preset else [family]
+    return recipe.but(family=[*dict.fromkeys(parts)])
 
 
 def _lowest_rate(utterances: Sequence[Utterance]) -> int:
@@ -123,4 +125,5 @@ def for_size(recipe: Recipe, frames: int, untied_states: int) -> Recipe:
     tied = frames // _FRAMES_PER_TIED_STATE // 50 * 50
     recipe = recipe.filled(tied_states=min(tied, 2000) if tied > untied_states else 0)
     gaussians = frames / max(recipe.tied_states or 0, untied_states) / _FRAMES_PER_GAUSSIAN
+    gaussians = max(gaussians, 2) if recipe.segmental else gaussians
     return recipe.filled(mixtures=1 if recipe.covariance == "full" else power_of_two(gaussians, 16))

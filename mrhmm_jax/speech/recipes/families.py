@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import mrhmm_jax as mr
 from mrhmm_jax.speech.frontend.names import ALIGNED_RATE, SPEAKER
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.recipes import additions, best, conflicts
+from mrhmm_jax.speech.recipes import additions, conflicts, presets
 from mrhmm_jax.speech.recipes.family import Family, Tracks
 
 if TYPE_CHECKING:
@@ -227,8 +227,14 @@ _BUILT_IN = (
         "best",
         help="the parts and the size that do best on held-out training speakers",
         reads=("adaptation", "recipe", "budget", "patience"),
-        preset=best.first_guess,
-        trials=best.trials,
+        preset=presets.first_guess,
+        trials=presets.trials,
+    ),
+    Family(
+        "aligner",
+        help="the recipe that places phone boundaries best",
+        reads=("adaptation",),
+        preset=presets.aligner,
     ),
 )
 FAMILIES = {each.name: each for each in _BUILT_IN}

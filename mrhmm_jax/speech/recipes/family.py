@@ -78,6 +78,14 @@ class Family:
         preset: In place of `add`: gives the recipe, of other families, that this one stands for.
         trials: Gives the changes to that recipe which are worth trying on held-out speakers.
         cost: Of trying it, given the Gaussians in a state, in units of one fMLLR model.
+
+    Example:
+        >>> from mrhmm_jax.speech import Family, Recipe
+        >>> def on_pitch(model, data, degree):
+        ...     return mr.add_regression(model, data, degree=degree)
+        >>> family = Family("pitch", on_pitch, aux=["log-f0"], settings={"degree": 2})
+        >>> Recipe([family, "adapted"]).family
+        'pitch+adapted'
     """
 
     name: str

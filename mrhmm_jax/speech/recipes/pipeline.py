@@ -1,7 +1,7 @@
 """From a recipe to its list of stages, and the running of such a list.
 
-A stage is a function of `stages` with its settings. A setting that is itself a `Plan` is run first,
-and the stage is given the state that it ends in.
+A stage is a function of `stages` with its settings. A setting that is itself a `StageList` is run
+first, and the stage is given the state that it ends in.
 """
 
 import contextlib
@@ -34,22 +34,28 @@ def stage(function: Callable[..., State], **settings: Any) -> Stage:
     return partial(function, **settings)
 
 
-class Plan(tuple[Stage, ...]):
+class StageList(tuple[Stage, ...]):
     """Stages in order, of which the last is a checkpoint."""
 
 
-def plan(recipe: Recipe, speech: TrainingSet) -> Plan:
+def plan(recipe: Recipe, speech: TrainingSet) -> StageList:
     """The recipe must have been through `for_corpus` and `for_size`."""
     shape = {"states": recipe.states, "silence_states": recipe.silence_states}
     begin = stage(
-        stages.begin, speech=speech, outputs=recipe.outputs, viterbi=bool(recipe.realign), **shape
+        stages.begin,
+        speech=speech,
+        outputs=recipe.outputs,
+        viterbi=recipe.trains_on_labels,
+        **shape,
     )
     baseline = _viterbi_baseline(recipe) if recipe.realign else _baum_welch_baseline(recipe, speech)
+    if recipe.segmental or recipe.from_boundaries:
+        baseline = _segmental_baseline(recipe)
     families = _families(recipe, speech, recipe.likelihood_parts)
-    return Plan([begin, *baseline, CHECKPOINT, *families])
+    return StageList([begin, *baseline, CHECKPOINT, *families])
 
 
-def continued_plan(recipe: Recipe, first: TrainingSet, everything: TrainingSet) -> Plan:
+def continued_plan(recipe: Recipe, first: TrainingSet, everything: TrainingSet) -> StageList:
     """The model of the `first` recordings, trained a little further on `everything`.
 
     A family that trains itself, or that is added after fMLLR, is added afresh.
@@ -59,7 +65,7 @@ def continued_plan(recipe: Recipe, first: TrainingSet, everything: TrainingSet) 
     count, plain = next(afresh, len(parts)), plan(recipe.but(family=PLAIN), first)
     continued = recipe.but(family=parts[:count] or PLAIN)
     rates = [stage(stages.measure_rates, plain=plain)] * (ALIGNED_RATE in continued.tracks)
-    return Plan(
+    return StageList(
         [
             *plain,
             stage(stages.include, speech=everything),
@@ -116,6 +122,24 @@ def _viterbi_baseline(recipe: Recipe) -> Iterator[Stage]:
     if recipe.phrases:
         yield stage(stages.cut_phrases)
     yield CHECKPOINT
+    yield stage(stages.cluster, **_gaussians(recipe, recipe.mixtures))
+
+
+def _segmental_baseline(recipe: Recipe) -> Iterator[Stage]:
+    """Free states drift into their neighbours' transitions, so the boundaries are fixed first."""
+    yield stage(stages.segment, seed=recipe.seed, variance_floor=recipe.variance_floor)
+    if recipe.from_boundaries:
+        yield stage(stages.divide_phones, at_timed_labels=True)
+        yield stage(stages.cluster, **_gaussians(recipe, 1))
+        yield stage(stages.align)
+    yield stage(stages.divide_phones, at_timed_labels=recipe.from_boundaries)
+    yield _tie(recipe)
+    if recipe.splice:
+        yield stage(stages.lda, splice=recipe.splice)
+    if recipe.habits:
+        yield stage(stages.count_pronunciations)
+    if recipe.phrases:
+        yield stage(stages.cut_phrases)
     yield stage(stages.cluster, **_gaussians(recipe, recipe.mixtures))
 
 
@@ -177,7 +201,7 @@ def run(todo: Sequence[Stage], cache: StageCache, progress: Progress) -> State:
     def make() -> State:
         state: Any = run(todo[:last], cache, progress) if last else None
         for step in todo[last:]:
-            plans = {name: own for name, own in step.keywords.items() if isinstance(own, Plan)}
+            plans = {name: own for name, own in step.keywords.items() if isinstance(own, StageList)}
             states = {name: run(own, cache, progress) for name, own in plans.items()}
             if step.func not in (stages.begin, stages.checkpoint):
                 name = "+".join(each.name for each in families) or "baseline"
@@ -202,19 +226,19 @@ def _given(todo: Sequence[Stage], kind: type) -> list[Any]:
     for value in (value for step in todo for value in step.keywords.values()):
         if isinstance(value, kind):
             found.append(value)
-        elif isinstance(value, Plan) and kind is Family:
+        elif isinstance(value, StageList) and kind is Family:
             found += _given(value, kind)
     return found
 
 
-def run_together(plans: Sequence[Plan], cache: StageCache, progress: Progress) -> None:
+def run_together(plans: Sequence[StageList], cache: StageCache, progress: Progress) -> None:
     """Prepare for `run`: plans that end in Baum-Welch on the same data get one vectorised EM.
 
     A member that cannot start, or that fails, says why when it is run alone.
     """
     from mrhmm_jax.sweeps.fit_many import fit_many
 
-    groups: dict[Any, dict[str, tuple[Plan, State]]] = defaultdict(dict)
+    groups: dict[Any, dict[str, tuple[StageList, State]]] = defaultdict(dict)
     for todo in plans:
         options = dict(todo[-2].keywords)
         is_em = todo[-2].func is stages.reestimate and not options.pop("freeze_variances")

@@ -1,6 +1,7 @@
 """Every setting of a speech model. It imports little, since `mrhmm --help` is made from it."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -29,7 +30,7 @@ def _setting(
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a speech model is to be trained and decoded. It has a field for each flag.
+    """How a speech model is to be trained and decoded.
 
     None stands for a default that depends on the corpus or the family.
 
@@ -60,6 +61,12 @@ class Recipe:
     )
     realign: int | None = _setting(
         None, "baseline", "rounds of Viterbi training and tying; 0 for Baum-Welch", most=10
+    )
+    segmental: bool | None = _setting(
+        None, "baseline", "find boundaries with one state a phone, and hold training to them"
+    )
+    from_boundaries: bool = _setting(
+        False, "baseline", "hold training to the corpus's timed labels, where it has any"
     )
     splice: int | None = _setting(
         None, "baseline", "frames on each side to project by LDA; 0 for deltas", most=_MOST_SPLICE
@@ -109,7 +116,7 @@ class Recipe:
     )
     speaker_prior: float = _setting(100.0, "family", "adapted: pull to the identity, in frames")
     warp_silence: bool | None = _setting(None, "family", "adapted: silence has a say in the warps")
-    adaptation: bool = _setting(True, "family", "best: adapt to each speaker")
+    adaptation: bool = _setting(True, "family", "best, aligner: adapt to each speaker")
     recipe: str | None = _setting(None, "family", "best: these parts, joined by +; choose nothing")
     budget: float = _setting(4.0, "family", "best: most minutes on two cores to spend on choosing")
     patience: int | None = _setting(
@@ -124,6 +131,9 @@ class Recipe:
     max_active: int | None = _setting(None, "decoding", "most paths in a frame (10000)", least=1)
     nbest: int = _setting(50, "decoding", "hypotheses to rescore", least=1)
     rescore: bool = _setting(False, "decoding", "rescore the plain HMM's lists with any family")
+    refine: bool | None = _setting(
+        None, "decoding", "align: move each boundary to the nearest change in the spectrum"
+    )
     score: str = _setting(
         "words", "decoding", "what errors are counted in", "words", "characters", "syllables"
     )
@@ -216,6 +226,11 @@ class Recipe:
         return parts[next(adapting, len(parts)) :]
 
     @property
+    def trains_on_labels(self) -> bool:
+        """Whether each frame is held to one state, as in Viterbi training."""
+        return bool(self.realign or self.segmental or self.from_boundaries)
+
+    @property
     def rescores(self) -> bool:
         return self.rescore or any(each.rescores for each in self.parts)
 
@@ -253,6 +268,14 @@ class Recipe:
         return fields | {"front_end": dict(self.front_end)} | ({"settings": own} if own else {})
 
     def but(self, **changes: Any) -> "Recipe":
+        """A copy of the recipe with some settings changed.
+
+        Args:
+            **changes: Its fields, or the settings of a family of your own.
+
+        Returns:
+            The new recipe.
+        """
         own = {name: changes.pop(name) for name in list(changes) if name not in _FIELDS}
         settings = {**changes.pop("settings", self.settings), **own}
         return dataclasses.replace(self, settings=settings, **changes)
@@ -263,6 +286,11 @@ class Recipe:
 
 
 SETTINGS = tuple(each for each in dataclasses.fields(Recipe) if each.metadata)
+Recipe.__doc__ = inspect.cleandoc(Recipe.__doc__ or "") + "".join(
+    f"\n    {each.name}: {each.metadata['help']}"
+    + f" ({', '.join(each.metadata['choices'])})" * bool(each.metadata["choices"])
+    for each in SETTINGS
+)
 _FIELDS = tuple(each.name for each in dataclasses.fields(Recipe))
 _ONLY_FOR_OWN = "families", "settings"
 _NO_SETTING = ("family", "front_end", "context", *_ONLY_FOR_OWN)

@@ -11,8 +11,9 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.families.adaptation.constructors import add_affine
 from mrhmm_jax.families.plain import split_mixtures
+from mrhmm_jax.gaussian.initialise import covariance_of, fit_gaussians, standard_outputs
 from mrhmm_jax.gaussian.wrappers import gaussians
-from mrhmm_jax.pytrees import replace
+from mrhmm_jax.pytrees import as_float, replace
 from mrhmm_jax.queries.cores import expectation
 from mrhmm_jax.speech.frontend.names import ADAPTED, ALIGNED_RATE, ENERGY, SPEAKER, own_outputs
 from mrhmm_jax.speech.recipes.family import Family, Tracks, TrainingContext
@@ -25,6 +26,7 @@ from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.phrases import cuts_of
 from mrhmm_jax.speech.recognition.pronunciation_probabilities import PronunciationProbabilities
 from mrhmm_jax.speech.recognition.recordings import Inputs
+from mrhmm_jax.speech.recognition.timing import at_labels, evenly_divided
 from mrhmm_jax.speech.recognition.training import (
     aligned_labels,
     even_labels,
@@ -40,6 +42,7 @@ CONTINUED_ITERATIONS = 2
 _VITERBI_START = 1, 1, 1, 1, 1, 1, 2, 2, 4  # Gaussians a state, before each alignment.
 _FRAMES_TO_START = 1000  # For each state.
 _FMLLR_ITERATIONS = 2
+_SEGMENTAL_ITERATIONS = 12
 
 
 def begin(
@@ -78,6 +81,37 @@ def viterbi_flat_start(state: State, seed: int, **options: Any) -> State:
     for mixtures in _VITERBI_START:
         labels = aligned_labels(viterbi.align_in_beam(fitted(mixtures), some), some)
     return state.but(model=fitted(mixtures))
+
+
+def segment(state: State, seed: int, **options: Any) -> State:
+    """Boundaries from a flat start in which a phone has one mean, and all have one variance."""
+    inventory, random = state.inventory, random_generator(seed)
+    owners = np.zeros(inventory.states, int)
+    for path in inventory.tying.roots.values():
+        owners[list(path)] = path[0]
+    state = state.but(labels=even_labels(random, inventory, state.recordings, ENERGY))
+    for _ in range(_SEGMENTAL_ITERATIONS):
+        by_phone = np.append(owners, -1)[state.labels]
+        model = model_from_labels(random, state.data, state.labels, inventory.states, **options)
+        phones = fit_gaussians(
+            random, standard_outputs(state.data), by_phone, inventory.states, **options
+        )
+        pooled = np.maximum(phones.priors.target_variances, phones.priors.variance_floor)
+        covariance = covariance_of(np.broadcast_to(pooled, phones.means.shape), "diag")
+        emission = replace(
+            phones, means=as_float(np.asarray(phones.means)[owners]), covariance=covariance
+        )
+        state = align(state.but(model=replace(model, emission=emission)))
+    return state
+
+
+def divide_phones(state: State, at_timed_labels: bool) -> State:
+    """Each phone's frames shared evenly among its states, perhaps as the corpus has them."""
+    moved = [
+        found and (at_labels(found, recording) if at_timed_labels else evenly_divided(found))
+        for found, recording in zip(state.alignments, state.recordings, strict=True)
+    ]
+    return state.but(alignments=moved, labels=aligned_labels(moved, state.data))
 
 
 def align(state: State) -> State:

@@ -52,7 +52,8 @@ class TrainingSet:
 
     @cached_property
     def fingerprint(self) -> str:
-        speech = [(each.utterance.id, each.utterance.speaker) for each in self.recordings]
+        said = [each.utterance for each in self.recordings]
+        speech = [(e.id, e.speaker, repr((e.phones, e.timed_words))) for e in said]
         words = list(self.lexicon.pronunciations.items())
         return fingerprint([speech, words, dataclasses.asdict(self.front_end)])
 

@@ -44,7 +44,7 @@ def in_short_sequences(
         if _suits_the_engine(recording, graph, MAX_CELLS):
             parts.append(own.with_graphs([graph]))
         elif guide := _guide(recogniser, recording, graph):
-            parts.append(in_pieces(own, recording, guide))
+            parts += filter(None, [in_pieces(own, recording, guide)])
     if not parts:  # Nothing fits its transcript, which the caller will find and report.
         return data.with_graphs(_graphs(recogniser, [()] * len(data)))
     return Sequences(
@@ -71,7 +71,8 @@ def _graphs(recogniser: Recogniser, transcripts: Sequence[Words]) -> list[Transc
 
 
 def _suits_the_engine(recording: Recording, graph: Transcript, most_cells: int) -> bool:
-    return len(recording) * len(graph) <= most_cells and not recording.pauses.any()
+    needs_more_than_states = recording.pauses.any() or graph.states.max() == graph.model_states
+    return len(recording) * len(graph) <= most_cells and not needs_more_than_states
 
 
 def _align_alone(

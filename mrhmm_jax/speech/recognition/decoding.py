@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrhmm_jax.errors import InputError
 from mrhmm_jax.parallel import in_order
 from mrhmm_jax.released_names import with_released_names
 from mrhmm_jax.speech.frontend.names import ADAPTED, ALIGNED_RATE, SPEAKER
@@ -31,6 +30,14 @@ _UTTERANCES_AT_ONCE = 32
 
 
 def best_words(ranking: Ranking) -> Words:
+    """The words of the best hypothesis.
+
+    Args:
+        ranking: One recording's hypotheses, best first.
+
+    Returns:
+        Its words; none if the recording was too short for any hypothesis.
+    """
     return ranking[0].words if ranking else ()
 
 
@@ -58,7 +65,11 @@ def recognise(
 
 
 class MultiPassDecoder:
-    """Recordings to be recognised by several models, which share their first passes."""
+    """Recognises the same recordings with several models, which share their first passes.
+
+    Args:
+        recordings: From `measure_tracks`, with every track that the models read.
+    """
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
         self.recordings = recordings
@@ -66,6 +77,15 @@ class MultiPassDecoder:
         self._last_passes: dict[Recogniser, LastPass] = {}
 
     def recognise(self, recogniser: Recogniser, nbest: int = 1) -> list[Ranking]:
+        """Recognise the recordings, in as many passes as the recogniser has.
+
+        Args:
+            recogniser: A trained one.
+            nbest: The most hypotheses to give for each recording.
+
+        Returns:
+            For each recording its hypotheses, best first.
+        """
         if not self.recordings:
             return []
         if self._rankings.get(recogniser, (0,))[0] < nbest:
@@ -188,27 +208,18 @@ def with_aligned_rates(
 def align_recordings(
     recogniser: Recogniser, recordings: Sequence[Recording]
 ) -> list[Alignment | None]:
-    """Each recording against its own transcript."""
+    """Align each recording with its own transcript.
+
+    Args:
+        recogniser: A trained one. If it adapts, it does so on these transcripts.
+        recordings: From `measure_tracks`.
+
+    Returns:
+        For each an `Alignment`, whose `words(recording.edges)` and `phones(recording.edges)` are
+        timed labels; or None where the recording has too few frames.
+    """
     transcripts = [recording.utterance.words for recording in recordings]
     return align_transcripts(*given_transcripts(recogniser, recordings, transcripts), transcripts)
-
-
-def align_each(
-    recogniser: Recogniser, recordings: Sequence[Recording]
-) -> list[Alignment | InputError]:
-    """As `align_recordings`, with the cause in the place of each recording that fails."""
-    try:
-        found = align_recordings(recogniser, recordings) if recordings else []
-    except (InputError, MemoryError) as error:
-        if len(recordings) > 1:
-            halves = recordings[: len(recordings) // 2], recordings[len(recordings) // 2 :]
-            return [result for half in halves for result in align_each(recogniser, half)]
-        cause = str(error) if isinstance(error, InputError) else "out of memory"
-        return [InputError(f"{recordings[0].utterance.name}: {cause}")]
-    return [
-        alignment or InputError(recording.too_short_for("its transcript"))
-        for recording, alignment in zip(recordings, found, strict=True)
-    ]
 
 
 def rescore(

@@ -32,7 +32,7 @@ class Transcript(Graph):
 
 
 @dataclass(frozen=True, eq=False)
-class Choice(Graph):
+class Alternatives(Graph):
     """`firsts` says where each alternative's final nodes begin, among all the final nodes."""
 
     firsts: Int[np.ndarray, " alternatives"]
@@ -149,7 +149,7 @@ def _grouped(options: dict[str, Phone]) -> Iterable[tuple[Phone, list[str]]]:
 
 def choice_graph(
     alternatives: Sequence[Graph], log_weights: Float[np.ndarray, " alternatives"] | None = None
-) -> Choice:
+) -> Alternatives:
     """The alternatives side by side, each entered with its own log weight."""
     sizes = [len(graph) for graph in alternatives]
     shape = max(len(graph.sources) for graph in alternatives), sum(sizes)
@@ -165,4 +165,6 @@ def choice_graph(
     if log_weights is not None:
         initial = initial + np.repeat(log_weights, sizes)
     firsts = np.searchsorted(np.flatnonzero(np.isfinite(final)), np.cumsum(sizes) - sizes)
-    return Choice(states, sources, branching, initial, final, alternatives[0].model_states, firsts)
+    return Alternatives(
+        states, sources, branching, initial, final, alternatives[0].model_states, firsts
+    )

@@ -20,6 +20,9 @@ from mrhmm_jax.speech.recognition.tying import FIRST, INNER, LAST, ONLY, WORD_ED
 Phone = tuple[Triphone | None, Path]  # With its states. Silence has no context.
 Chain = list[Phone]
 
+UNKNOWN_SPEECH = "<unk>"  # A phone whose state is one past the last, which only aligners know.
+_LEAST_UNKNOWN_FRAMES = 6
+
 
 @dataclass(frozen=True, eq=False)
 class Inventory:
@@ -36,7 +39,9 @@ class Inventory:
     _paths: dict[Triphone, tuple[int, ...]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if unknown := sorted(set(self.lexicon.phones) - set(self.tying.roots) - self._silent):
+        if unknown := sorted(
+            set(self.lexicon.phones) - {*self.tying.roots, UNKNOWN_SPEECH, *self._silent}
+        ):
             raise InputError(f"the lexicon has {listed('phone', unknown)}, which the model lacks")
 
     @classmethod
@@ -53,6 +58,14 @@ class Inventory:
     @property
     def silence(self) -> tuple[int, ...]:
         return tuple(range(self.silence_states))
+
+    def knowing(self, transcripts: Sequence[Sequence[str]]) -> tuple[Lexicon, list[str]]:
+        """A lexicon with every word of these, and the words that it takes for unknown speech."""
+        lexicon = self.lexicon.with_words(word for words in transcripts for word in words)
+        if missing := lexicon.missing(transcripts):
+            unknown = dict.fromkeys(missing, ((UNKNOWN_SPEECH,),))
+            lexicon = Lexicon(lexicon.pronunciations | unknown, marks=lexicon.marks)
+        return lexicon, missing
 
     def is_silence(self, word: str) -> bool:
         return bool(self._silent) and all(map(self._silent.issuperset, self.lexicon.entry(word)[1]))
@@ -156,6 +169,8 @@ class Inventory:
         return phones[sounds[0] : sounds[-1] + 1] if sounds else phones[:1]
 
     def _path(self, context: Triphone) -> Path:
+        if context[1] == UNKNOWN_SPEECH and context[1] not in self.tying.roots:
+            return (self.states,) * _LEAST_UNKNOWN_FRAMES
         if context not in self._paths:
             self._paths[context] = self.tying.path(context)
         return self._paths[context]

@@ -1,11 +1,12 @@
 """Alignment of one recording of any length, which may have frames that must be silence."""
 
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.graphs import Graph
@@ -21,6 +22,7 @@ from mrhmm_jax.speech.recognition.viterbi.pruned import BLOCK, Scorer, Table, be
 PIECE = 8 * BLOCK
 # Finite, so that a transcript which needs a pause's frames for its words still has a path.
 _WORD_IN_A_PAUSE = -1e4
+_UNKNOWN_SHARE = 0.1
 
 Spans = list[tuple[int, int]]
 
@@ -50,7 +52,8 @@ def refine(model: HMM, data: Sequences, recording: Recording, guide: Alignment) 
     """
     nodes = guide.nodes.copy()
     for offset in (0, PIECE // 2):
-        spans = _spans(recording, offset)
+        if not (spans := _spans(recording, guide, offset)):
+            break
         paths = best_node_paths(model, _pieces(data, Alignment(guide.transcript, nodes), spans))
         for (start, stop), path in zip(spans, paths, strict=True):
             if path[0] >= 0:
@@ -66,15 +69,17 @@ def refine(model: HMM, data: Sequences, recording: Recording, guide: Alignment) 
     return Alignment(guide.transcript, nodes)
 
 
-def in_pieces(data: Sequences, recording: Recording, alignment: Alignment) -> Sequences:
+def in_pieces(data: Sequences, recording: Recording, alignment: Alignment) -> Sequences | None:
     """One recording as short sequences, each confined to its part of the transcript."""
-    return _pieces(data, alignment, _spans(recording, 0))
+    spans = _spans(recording, alignment, 0)
+    return _pieces(data, alignment, spans) if spans else None
 
 
-def _spans(recording: Recording, offset: int) -> Spans:
-    """Stretches of at most `PIECE` frames. Of a pause they take only the two outermost frames."""
+def _spans(recording: Recording, alignment: Alignment, offset: int) -> Spans:
+    """Stretches of at most `PIECE` frames, with no unknown speech and only the edges of a pause."""
     pauses = np.pad(recording.pauses, 1)
     inner = pauses[:-2] & pauses[1:-1] & pauses[2:]
+    inner |= alignment.states == alignment.transcript.model_states
     cuts = np.union1d(run_edges(inner.astype(int)), np.arange(offset, len(inner), PIECE))
     return [(start, stop) for start, stop in pairwise(cuts.tolist()) if not inner[start]]
 
@@ -102,25 +107,40 @@ def _rows(data: Sequences, sequences: list[Int[np.ndarray, " _time"]]) -> Sequen
     return Sequences(data.all_outputs[rows], data.all_aux[rows], lengths, names)
 
 
-def _scorer(
-    model: HMM, data: Sequences, pauses: Bool[np.ndarray, " time"], silence_states: int
-) -> Scorer:
-    history = max(model.needs().lags, default=0)
+def piece_scorer(model: HMM, data: Sequences) -> Callable[[int], tuple[Table, Table, Table]]:
+    """`state_scores` of one long sequence, for each `PIECE` of its frames by number."""
+    history, frames = max(model.needs().lags, default=0), len(data.all_outputs)
 
-    @lru_cache(maxsize=1)
     def piece(number: int) -> tuple[Table, Table, Table]:
-        start, stop = number * PIECE, min((number + 1) * PIECE, len(pauses))
+        start, stop = number * PIECE, min((number + 1) * PIECE, frames)
         # Every piece has one length, so one compiled program scores them all. A model looks only
         # backwards, so whatever follows the last frame changes nothing.
         first = max(start - history, 0)
-        rows = np.minimum(first + np.arange(history + PIECE), len(pauses) - 1)
+        rows = np.minimum(first + np.arange(history + PIECE), frames - 1)
         scores, stay, leave = (
             table[None] if table.ndim == 1 else np.array(table[start - first : stop - first])
             for table in next(state_scores(model, _rows(data, [rows])))
         )
+        return scores, stay, leave
+
+    return piece
+
+
+def _scorer(
+    model: HMM, data: Sequences, pauses: Bool[np.ndarray, " time"], silence_states: int
+) -> Scorer:
+    """Its tables have a last column for unknown speech."""
+    tables = piece_scorer(model, data)
+
+    @lru_cache(maxsize=1)
+    def piece(number: int) -> tuple[Table, Table, Table]:
+        scores, *arcs = tables(number)
+        scores = np.column_stack([scores, _unknown_speech(scores[:, silence_states:])])
+        stay, leave = (np.column_stack([e, np.median(e[:, silence_states:], 1)]) for e in arcs)
         if silence_states:
-            is_silence = np.arange(model.states) < silence_states
-            scores[pauses[start:stop]] = np.where(is_silence, 0.0, _WORD_IN_A_PAUSE)
+            is_silence = np.arange(scores.shape[1]) < silence_states
+            in_a_pause = pauses[number * PIECE :][: len(scores)]
+            scores[in_a_pause] = np.where(is_silence, 0.0, _WORD_IN_A_PAUSE)
         return scores, stay, leave
 
     def scorer(start: int, stop: int) -> tuple[Table, Table, Table]:
@@ -131,3 +151,9 @@ def _scorer(
         return scores, stay, leave
 
     return scorer
+
+
+def _unknown_speech(scores: Table) -> Float[np.ndarray, " time"]:
+    """The mean of the best few states of speech: above a wrong word, and below the right one."""
+    count = max(round(_UNKNOWN_SHARE * scores.shape[1]), 1)
+    return np.partition(scores, -count, 1)[:, -count:].mean(1)

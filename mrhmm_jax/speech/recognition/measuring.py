@@ -33,10 +33,19 @@ def measure(
     progress: Callable[[int, int], object] | None = None,
     own: Collection[str] = (),
 ) -> tuple[list[Recording], dict[str, InputError]]:
-    """The recordings that can be read, and what is wrong with each of the others, by id.
+    """Measure the front end's tracks on utterances, and read the user's own.
 
-    Speaker normalisation pools each of the `groups`, which are the speakers by default. A track is
-    the user's if any utterance has a file for it, or if it is named in `own`.
+    Args:
+        utterances: Of a corpus.
+        front_end: The settings.
+        names: The tracks. One is the user's if any utterance has a file for it.
+        groups: For each utterance, the group that speaker normalisation pools; by default its
+            speaker.
+        progress: Called with the recordings done and their total.
+        own: Names that are the user's even if none of these utterances has a file for them.
+
+    Returns:
+        The recordings that can be read, and what is wrong with each of the others, by id.
     """
     names = [n for n in names if n not in FROM_A_FIRST_PASS and neighbour_offset(n) is None]
     groups = groups or [utterance.speaker for utterance in utterances]

@@ -35,7 +35,8 @@ class Decoding(NamedTuple):
 
     With `oracle`, the aligned rate comes from the true transcript: the model sees the answer.
     With `viterbi`, a speaker's warp comes from best paths, if the model allows it, and of isolated
-    words only from those that are heard most surely.
+    words only from those that are heard most surely. With `refine`, `mrhmm align` moves each
+    boundary to where the spectrum changes.
     """
 
     language_weight: float = _USUAL_WEIGHT
@@ -46,6 +47,7 @@ class Decoding(NamedTuple):
     oracle: bool = False
     max_active: int = MAX_ACTIVE
     viterbi: bool = False
+    refine: bool = False
 
     def weighted(self, language_weight: float, insertion_penalty: float) -> "Decoding":
         """The beam holds language scores too, so above the usual weight it grows in proportion."""
@@ -59,7 +61,18 @@ class Decoding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recogniser:
-    """With no language model, an utterance is one word. `about` records how it was trained."""
+    """A trained model with all that decoding needs. `Study.train` makes one.
+
+    Attributes:
+        model: The HMM that holds every state.
+        inventory: The words and phones, and their states.
+        front_end: How its tracks are measured.
+        inputs: The tracks that it reads.
+        language_model: With none, an utterance is one word.
+        decoding: The language weight and the other settings of the search.
+        first_pass: The recogniser whose words it adapts on or rescores, if it needs one.
+        about: How it was trained.
+    """
 
     model: HMM
     inventory: Inventory

@@ -19,9 +19,14 @@ Track = Float[np.ndarray, "time _dim"]
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`edges` are the times at which frames meet, and `duration` that of the untrimmed audio.
+    """An utterance with its measured tracks. `measure_tracks` makes them.
 
-    `gaps` marks the frames that stand for long digital silence, if there is any.
+    Attributes:
+        utterance: Its id, words and speaker.
+        tracks: A `[time, dim]` array for each name.
+        edges: The times at which frames meet, `[time + 1]`.
+        duration: Of the untrimmed audio.
+        gaps: Marks the frames that stand for long digital silence, if there is any.
     """
 
     utterance: Utterance

@@ -67,10 +67,23 @@ def count_errors(
     lexicon: Lexicon | None = None,
     unit: str = "words",
 ) -> ErrorCounts:
-    """The fewest edits between two word sequences, whatever their case or Unicode form.
+    """Count the fewest substitutions, deletions and insertions between two transcripts.
 
-    A `lexicon` keeps apart the words that it lists apart, and its silences do not count.
-    The `unit` that is edited may also be "characters" or "syllables"; spaces are neither.
+    Case and Unicode form are ignored.
+
+    Args:
+        reference: The words that were said.
+        hypothesis: Those that were recognised.
+        lexicon: Keeps apart the words that it lists apart, and its silences do not count.
+        unit: What is edited: "words", "characters" or "syllables". Spaces are never counted.
+
+    Returns:
+        `ErrorCounts`, with `errors`, `total` and `accuracy`. They add, also by `sum`.
+
+    Example:
+        >>> from mrhmm_jax.speech import count_errors
+        >>> count_errors(["go", "left"], ["go", "lift", "now"])
+        ErrorCounts(substitutions=1, deletions=0, insertions=1, total=2)
     """
     numbers: dict[str, int] = {}
     said, heard = (
@@ -84,7 +97,15 @@ def count_errors(
 
 
 def by_speaker(counts: Sequence[ErrorCounts], speakers: Sequence[str]) -> dict[str, ErrorCounts]:
-    """Utterances' counts summed for each speaker, in order of first appearance."""
+    """Sum utterances' error counts for each speaker.
+
+    Args:
+        counts: From `count_errors`, one for each utterance.
+        speakers: Each utterance's speaker.
+
+    Returns:
+        The sums by speaker, in order of first appearance.
+    """
     if len(counts) != len(speakers):
         raise InputError(f"{len(counts)} utterances were scored, but {len(speakers)} have speakers")
     sums: dict[str, ErrorCounts] = {}
@@ -102,10 +123,18 @@ def write_trn(
     lexicon: Lexicon | None = None,
     unit: str = "words",
 ) -> None:
-    """Write `words (speaker-id)` lines for `sclite -i rm`.
+    """Write transcripts as `words (speaker-id)` lines, for `sclite -i rm`.
 
-    Words are written as their matching keys, and whatever sclite would take for syntax is
-    percent-encoded, so that it compares the same words as `count_errors`.
+    Whatever sclite would take for syntax is percent-encoded, so it compares what `count_errors`
+    does.
+
+    Args:
+        path: The file.
+        ids: Of the utterances.
+        speakers: Of each utterance, or None.
+        transcripts: The words of each.
+        lexicon: As for `count_errors`.
+        unit: As for `count_errors`.
     """
     if not len(ids) == len(speakers) == len(transcripts):
         raise InputError(

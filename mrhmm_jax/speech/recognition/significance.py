@@ -19,11 +19,20 @@ MOST_UNITS_ENUMERATED = 20
 def error_interval(
     errors: ArrayLike, totals: ArrayLike, speakers: Sequence[Hashable] | None, seed: int = 0
 ) -> tuple[float, float]:
-    """A 95% interval for sum(errors) / sum(totals), from one count of each per utterance.
+    """A 95% bootstrap interval for an error rate, resampling speakers.
 
-    A percentile bootstrap is too narrow with few units, so its two arms are stretched by
-    Student's factor. It has no width when all units agree (no errors at all, say), so the
-    result always covers Wilson's interval for independent words.
+    A percentile bootstrap is too narrow with few units, so its two arms are stretched by Student's
+    factor. It has no width when all units agree, so the result always covers Wilson's interval for
+    independent words.
+
+    Args:
+        errors: In each utterance, `[utterances]`.
+        totals: The reference words of each, `[utterances]`.
+        speakers: Each utterance's speaker. With one, or None, the utterances are the units.
+        seed: Of the resampling.
+
+    Returns:
+        The two ends, for `sum(errors) / sum(totals)`.
     """
     from scipy.special import ndtri
 
@@ -45,11 +54,20 @@ def error_interval(
 def change_interval(
     errors: ArrayLike, baseline: ArrayLike, speakers: Sequence[Hashable] | None, seed: int = 0
 ) -> tuple[float, float]:
-    """A 95% interval for sum(errors) / sum(baseline) - 1, the relative change in errors.
+    """A 95% interval for the relative change in errors between two systems.
 
-    It is a paired bootstrap of the ratio's logarithm, stretched as in `error_interval`. Each system
-    is given half an error more. Systems that never differ would get no width, so the interval
-    always covers a change of three errors, the 95% bound on what was never seen.
+    It is a paired bootstrap of the logarithm of their ratio, stretched as in `error_interval`. Each
+    system is given half an error more. Systems that never differ would get no width, so the
+    interval always covers a change of three errors, the 95% bound on what was never seen.
+
+    Args:
+        errors: The new system's, `[utterances]`.
+        baseline: The other's, `[utterances]`.
+        speakers: Each utterance's speaker. With one, or None, the utterances are the units.
+        seed: Of the resampling.
+
+    Returns:
+        The two ends, for `sum(errors) / sum(baseline) - 1`.
     """
     new, old = _sum_by_unit(errors, baseline, speakers)
     if len(new) < 2:
@@ -62,7 +80,15 @@ def change_interval(
 
 
 def holm(p_values: ArrayLike) -> Float[np.ndarray, " test"]:
-    """Holm's adjusted p-values: below a level, they hold the chance of any false finding to it."""
+    """Holm's adjustment of p-values for the number of tests.
+
+    Args:
+        p_values: `[tests]`.
+
+    Returns:
+        The adjusted values, in the same order. Rejecting those below a level holds the chance of
+        any false finding to that level.
+    """
     given = np.asarray(p_values, float)
     order, adjusted = np.argsort(given), np.empty(len(given))
     adjusted[order] = np.maximum.accumulate(given[order] * np.arange(len(given), 0, -1))
@@ -86,9 +112,16 @@ def _arms(deviations: Float[np.ndarray, " draw"], units: int) -> Float[np.ndarra
 def paired_test(
     errors_a: ArrayLike, errors_b: ArrayLike, speakers: Sequence[Hashable] | None, seed: int = 0
 ) -> float:
-    """The two-sided p-value of a sign-flip test on two systems' errors per utterance.
+    """A sign-flip test of two systems' errors on the same utterances.
 
-    Exact when at most 20 units differ. With n units it is never below 2 / 2**n.
+    Args:
+        errors_a: One system's, `[utterances]`.
+        errors_b: The other's.
+        speakers: Each utterance's speaker. With one, or None, the utterances are the units.
+        seed: Of the random flips, which are used when more than 20 units differ.
+
+    Returns:
+        The two-sided p-value. With n units it is never below 2 / 2^n.
     """
     first, second = _sum_by_unit(errors_a, errors_b, speakers)
     differences = (first - second)[first != second]

@@ -30,7 +30,7 @@ _FIRST_GUESS, _SHARE_FOR_TURNS = 2, 0.25
 _ENOUGH_SPEAKERS = 10
 
 
-class Choice(NamedTuple):
+class ChosenRecipe(NamedTuple):
     """`record` says what was tried and chosen, and is empty if there was nothing to choose."""
 
     recipe: Recipe
@@ -57,10 +57,10 @@ def choose(
     recordings: Sequence[Recording],
     trainer_of: Callable[[int], RecogniserTrainer],
     progress: Progress,
-) -> Choice:
+) -> ChosenRecipe:
     """`recipe` is as the user gave it. `trainer_of(n)` holds out the nth sixth of `recordings`."""
     if not (changes_to_try := _trials(recipe, corpus)):
-        return Choice(for_corpus(recipe, corpus), {})
+        return ChosenRecipe(for_corpus(recipe, corpus), {})
     # A family with a base is added to whatever that base turns out to be.
     on_top = [each for each in recipe.named if each.base]
     recipe = recipe.but(family=[each for each in recipe.named if not each.base])
@@ -106,7 +106,7 @@ def choose(
     chosen = sized(best)
     words = sum(len(each.utterance.words) for trainer in trainers for each in trainer.held_out)
     whole = chosen.but(family=[*chosen.parts, *on_top])
-    return Choice(whole, {"chose": _flags(chosen), "tried": tried, "held_out_words": words})
+    return ChosenRecipe(whole, {"chose": _flags(chosen), "tried": tried, "held_out_words": words})
 
 
 def _trainers(

@@ -22,7 +22,7 @@ from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import Recogniser
 from mrhmm_jax.speech.recognition.recordings import Recording
 from mrhmm_jax.speech.study.choosing import choose, contenders
-from mrhmm_jax.speech.study.results import Outcome, Results, describe
+from mrhmm_jax.speech.study.results import FoldResult, Results, describe
 from mrhmm_jax.speech.study.splits import Fold
 from mrhmm_jax.speech.study.trainer import ESTIMATED, RecogniserTrainer
 
@@ -31,10 +31,16 @@ Probe = Callable[[Recogniser, MultiPassDecoder, Sequence[Recording]], Any]
 
 
 class System(NamedTuple):
-    """A row of a table, tested against the row whose label is `against`: by default, the first.
+    """A row of a comparison.
 
-    `among` names a setting and its values. Each fold takes the value that makes the fewest errors
-    on held-out training speakers; of equals, the first.
+    Attributes:
+        label: What the table calls it.
+        recipe: How it is trained.
+        against: The label of the row that it is tested against; by default, the first.
+        probe: `probe(recogniser, decoder, training)` measures anything more in each fold, given a
+            `MultiPassDecoder` of the test recordings, and the training recordings.
+        among: A setting's name and its values. Each fold takes the value that makes the fewest
+            errors on held-out training speakers; of equals, the first.
     """
 
     label: str
@@ -54,10 +60,16 @@ class System(NamedTuple):
 
 @with_released_names
 class Study:
-    """A corpus, with what its systems share: features, baselines and first passes.
+    """A corpus on which recipes are trained and compared, sharing features and stages.
 
-    With a `folder`, every finished stage is stored there, and a second run takes it up.
-    `progress` is told of each stage, and `count` how many of the recordings have been measured.
+    Args:
+        corpus: From `load_corpus`.
+        language: The path of an ARPA file, or "unigram", "bigram" or "trigram" to estimate a model
+            from the training transcripts. By default the corpus's own, or a bigram, or for isolated
+            words none.
+        folder: Where each finished stage is stored, so that a second run takes it up.
+        progress: Called with a line about each stage.
+        count: Called with the recordings that have been measured and their total.
     """
 
     def __init__(
@@ -128,7 +140,14 @@ class Study:
             self.corpus.lexicon.respell(each.words for each in needed)
 
     def train(self, recipe: Recipe) -> Recogniser:
-        """A recogniser from the corpus's training utterances."""
+        """Train a recogniser on the corpus's training utterances.
+
+        Args:
+            recipe: How.
+
+        Returns:
+            The `Recogniser`, whose `model` is the HMM.
+        """
         recipes, folds = contenders(recipe, self.corpus), [Fold(self.corpus.train, ())]
         if not self.corpus.train:
             raise InputError(f"{self.corpus.name}: has no training utterances")
@@ -137,8 +156,13 @@ class Study:
         trainer = self.trainer(list(self.recordings(recipes, folds).values()), self.progress)
         trainer.check(recipes[0])
         trained = self._trained(recipe, trainer, self.progress)
-        digests = " ".join(sorted(audio_digests(each.utterance for each in trainer.recordings)))
-        return dataclasses.replace(trained, about=trained.about | {"trained_on": digests})
+        said = [each.utterance for each in trainer.recordings]
+        digests = audio_digests(said)
+        about = {"trained_on": " ".join(sorted(digests))}
+        if recipes[0].from_boundaries:
+            labelled = (d for d, e in zip(digests, said, strict=True) if e.phones or e.timed_words)
+            about["labels_of"] = " ".join(sorted(labelled))
+        return dataclasses.replace(trained, about=trained.about | about)
 
     def compare(
         self,
@@ -148,13 +172,23 @@ class Study:
         together: bool = False,
         tolerant: bool = False,
     ) -> Results:
-        """`together` trains by vectorised EM. `tolerant` flags a system that fails, and goes on."""
+        """Train and test several systems on the same folds.
+
+        Args:
+            systems: The rows.
+            folds: From `make_folds`.
+            together: Whether to train models of one shape by one vectorised EM.
+            tolerant: Whether a system that fails is flagged, so that the others go on.
+
+        Returns:
+            The contents of a result file, for `error_table`. Its `rows` have each system's counts.
+        """
         asked = {each.label: each.recipe for each in systems}
         systems = [each._replace(recipe=for_corpus(each.recipe, self.corpus)) for each in systems]
         for system in () if tolerant else systems:
             check_settings(system.recipe)
         self.check_words([each.recipe for each in systems], folds)
-        outcomes: dict[str, list[Outcome]] = {each.label: [] for each in systems}
+        outcomes: dict[str, list[FoldResult]] = {each.label: [] for each in systems}
         if len(outcomes) < len(systems):
             raise InputError("two of the systems to compare have the same name")
         front_ends = [FrontEnd(**each.recipe.front_end) for each in systems]
@@ -196,7 +230,7 @@ class Study:
         heading: str,
         together: bool,
         tolerant: bool,
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[FoldResult]:
         def progress(message: str) -> None:
             self.progress(heading + message)
 
@@ -242,8 +276,8 @@ class Study:
             trainer.train_together([each.recipe for each in systems if key(each) not in self.cache])
         for system in systems:
             try:
-                yield Outcome(*self.cache.get(key(system), partial(test, system)))
+                yield FoldResult(*self.cache.get(key(system), partial(test, system)))
             except InputError as error:
                 if not tolerant:
                     raise
-                yield Outcome({}, {}, str(error))
+                yield FoldResult({}, {}, str(error))

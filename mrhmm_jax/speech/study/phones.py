@@ -25,7 +25,16 @@ Labels = Mapping[str, Sequence[Label]]
 
 
 def cut_segments(recording: Recording, labels: Sequence[Label]) -> list[Recording]:
-    """A recording of each phone's frames, with the utterance's id in place of a speaker."""
+    """Cut a recording into its phones.
+
+    Args:
+        recording: From `measure_tracks`.
+        labels: Its timed phones. Silences are passed over.
+
+    Returns:
+        A recording for each phone, whose one word is the phone and whose speaker is the utterance's
+        id.
+    """
     centres = (recording.edges[:-1] + recording.edges[1:]) / 2
     segments, whole = [], recording.utterance
     for number, label in enumerate(labels):

@@ -22,7 +22,7 @@ Row = dict[str, Any]
 Results = dict[str, Any]
 
 
-class Outcome(NamedTuple):
+class FoldResult(NamedTuple):
     """What one system did in one fold: the words that it heard in each utterance, by id."""
 
     words: Mapping[str, str]
@@ -80,7 +80,7 @@ def gathered(corpus: Corpus, ids: list[str], speakers: list[str], rows: list[Row
 
 
 def describe(
-    corpus: Corpus, tested: Sequence[Utterance], rows: list[Row], outcomes: list[list[Outcome]]
+    corpus: Corpus, tested: Sequence[Utterance], rows: list[Row], outcomes: list[list[FoldResult]]
 ) -> Results:
     speakers = [each.speaker for each in tested]
     for row, folds in zip(rows, outcomes, strict=True):

@@ -30,9 +30,18 @@ def usual_split(corpus: Corpus) -> str:
 def make_folds(
     corpus: Corpus, split: str, folds: int | None = None, takes: int | None = None
 ) -> list[Fold]:
-    """`takes` trains on only so many utterances of each transcript by each speaker.
+    """Divide a corpus into the utterances that train and those that test.
 
-    Within speakers, the takes that this frees are tested on.
+    Args:
+        corpus: From `load_corpus`.
+        split: "official" for the corpus's own; "speakers" to test on those who are not trained on;
+            or "within" to train and test on each speaker alone.
+        folds: How many. By default 5, or for up to ten speakers, one for each.
+        takes: Train on only so many utterances of each transcript by each speaker. Within speakers,
+            the takes that this frees are tested on.
+
+    Returns:
+        The folds, each with `train` and `test` utterances.
     """
     check_choice("the split", split, SPLITS)
     check_count("folds", _FOLDS if folds is None else folds, least=2)

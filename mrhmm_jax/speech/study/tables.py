@@ -88,5 +88,13 @@ ERROR_HEADER = "errors", "rate", "95% interval", "reduction", "p"
 
 
 def error_table(results: Results) -> Table:
+    """The table of a comparison: each system's errors, interval, reduction and p-value.
+
+    Args:
+        results: From `Study.compare`.
+
+    Returns:
+        A table, whose methods `text`, `markdown` and `latex` lay it out.
+    """
     rows = [[row_name(row), *error_cells(row), f"{row['parameters']:,}"] for row in results["rows"]]
     return Table(["system", *ERROR_HEADER, "parameters"], rows)

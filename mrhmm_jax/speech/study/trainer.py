@@ -18,8 +18,8 @@ from mrhmm_jax.speech.recipes.conflicts import check_settings, check_tracks
 from mrhmm_jax.speech.recipes.defaults import for_size
 from mrhmm_jax.speech.recipes.families import PLAIN
 from mrhmm_jax.speech.recipes.pipeline import (
-    Plan,
     Progress,
+    StageList,
     continued_plan,
     plan,
     run,
@@ -80,7 +80,8 @@ def _decoding(recipe: Recipe) -> Decoding:
         rescore=recipe.rescores,
         oracle=recipe.sees_the_answer,
         max_active=recipe.max_active or MAX_ACTIVE,
-        viterbi=bool(recipe.realign),
+        viterbi=recipe.trains_on_labels,
+        refine=bool(recipe.refine),
     )
     given = recipe.filled(language_weight=usual.language_weight, insertion_penalty=0.0)
     return usual.weighted(given.language_weight or 0.0, given.insertion_penalty or 0.0)
@@ -240,7 +241,7 @@ class RecogniserTrainer:
         search = decoding, recipe.rescore, str(self._language)
         return fingerprint([self._plan(recipe, on_all), recipe.parts, read, search])
 
-    def _plan(self, recipe: Recipe, on_all: bool) -> Plan:
+    def _plan(self, recipe: Recipe, on_all: bool) -> StageList:
         speech = partial(self._training_set, recipe.units, FrontEnd(**recipe.front_end))
         if on_all and self._tunes(recipe):
             return continued_plan(recipe, speech(False), speech(True))

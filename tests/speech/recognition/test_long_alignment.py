@@ -9,7 +9,8 @@ from mrhmm_jax.speech.corpus.corpus import Utterance
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.frontend.sources import Audio
 from mrhmm_jax.speech.recognition import aligners, long_alignment
-from mrhmm_jax.speech.recognition.decoding import align_each, align_recordings
+from mrhmm_jax.speech.recognition.decoding import align_recordings
+from mrhmm_jax.speech.recognition.forced_alignment import force_align
 from mrhmm_jax.speech.recognition.graphs import transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.measuring import measure
@@ -127,6 +128,6 @@ def test_a_recording_that_the_model_refuses_costs_only_itself():
     recogniser = load_recogniser(MODELS / "phones.mrhmm")
     (good,) = joined(recogniser, tiny.corpus().utterances[:11])
     bad = dataclasses.replace(good, utterance=dataclasses.replace(good.utterance, words=("sun",)))
-    first, second = align_each(recogniser, [bad, good])
+    first, second = force_align(recogniser, [bad, good])
     assert isinstance(first, InputError) and "sun" in str(first)
-    assert len(second.words(good.edges)) == 11
+    assert len(second.labels["words"]) == 11

@@ -27,7 +27,8 @@ def read_beside(tree: Tree, words_of: WordsOf) -> list[Utterance]:
         if path.suffix.lower() == ".textgrid":
             found = list(textgrid_utterances(path, lines, whole, words_of))
         else:
-            found = [replace(whole, words=lab_words(path, [line for _, line in lines], words_of))]
+            words, timed = lab_words(path, [line for _, line in lines], words_of)
+            found = [replace(whole, words=words, timed_words=timed)]
         tiers.update(each.speaker for each in found)
         return [each for each in found if each.words]
 

@@ -30,7 +30,7 @@ _LHOTSE_KEY = re.compile(r'"(supervisions|recording_id|sources|tracks)"\s*:')
 _NEMO_KEY = re.compile(r'"audio_file(path|name)?"\s*:')
 
 
-class Part(NamedTuple):
+class Listing(NamedTuple):
     """A file or folder for one reader. `split` is that of all its utterances, if its name says."""
 
     layout: str
@@ -38,16 +38,16 @@ class Part(NamedTuple):
     split: Split | None = None
 
 
-def detect(tree: Tree, path: Path, layout: str | None) -> list[Part]:
+def detect(tree: Tree, path: Path, layout: str | None) -> list[Listing]:
     """`layout` is the user's word for it, which still leaves its files to be found."""
     if not path.is_dir():
         if layout == "kaldi" or (layout is None and path.name in LISTINGS):
-            return [Part("kaldi", path.parent)]
+            return [Listing("kaldi", path.parent)]
         if layout not in (None, *_LISTED):
             raise InputError(f"{path}: the layout {layout} is that of a folder, not of a file")
-        return [Part(layout or _file_layout(path) or _unknown_file_layout(path), path)]
+        return [Listing(layout or _file_layout(path) or _unknown_file_layout(path), path)]
     if layout is not None and layout not in _LISTED:
-        return [Part(layout, path)]
+        return [Listing(layout, path)]
     if layout is not None:
         if not (found := _listings(tree, path, layout)):
             raise InputError(f"{path}: holds no files of the layout {layout}")
@@ -59,8 +59,8 @@ def detect(tree: Tree, path: Path, layout: str | None) -> list[Part]:
 
 
 def names_are_the_words(
-    tree: Tree, path: Path, parts: list[Part], utterances: list[Utterance]
-) -> Part | None:
+    tree: Tree, path: Path, parts: list[Listing], utterances: list[Utterance]
+) -> Listing | None:
     """Folders of words, if the transcripts that were found in a folder only repeat their names.
 
     Such folders are no speakers. If the transcripts differ but are few, neither reading is safe.
@@ -88,34 +88,36 @@ def _is_in_its_words_folder(tree: Tree, utterance: Utterance) -> bool:
     return word_key(" ".join(utterance.words)) in map(word_key, outermost)
 
 
-def _word_folders(tree: Tree, folder: Path) -> Part:
-    return Part("speech-commands" if is_speech_commands(tree) else "word-folders", folder)
+def _word_folders(tree: Tree, folder: Path) -> Listing:
+    return Listing("speech-commands" if is_speech_commands(tree) else "word-folders", folder)
 
 
-def _at_the_top(folder: Path) -> list[Part]:
+def _at_the_top(folder: Path) -> list[Listing]:
     """What can be told without listing a million clips."""
     if is_kaldi_folder(folder):
-        return [Part("kaldi", folder)]
+        return [Listing("kaldi", folder)]
     halves = [is_kaldi_folder(folder / half) for half in _HALVES]
     if all(halves):
         folders = filter(is_kaldi_folder, sorted(folder.glob("[!.]*/")))
-        return _chosen(folder, [Part("kaldi", each) for each in folders])
+        return _chosen(folder, [Listing("kaldi", each) for each in folders])
     if any(halves) and all((folder / half).is_dir() for half in _HALVES):
-        return [Part("word-folders", folder)]  # Its reader takes a half that is Kaldi's.
+        return [Listing("word-folders", folder)]  # Its reader takes a half that is Kaldi's.
     tables = sorted(folder.glob("[!.]*.tsv"))
-    found = [Part("common-voice", file) for file in tables if _file_layout(file) == "common-voice"]
+    found = [
+        Listing("common-voice", file) for file in tables if _file_layout(file) == "common-voice"
+    ]
     return found and _chosen(folder, found)
 
 
-def _among_the_audio(tree: Tree, folder: Path) -> list[Part]:
+def _among_the_audio(tree: Tree, folder: Path) -> list[Listing]:
     if chapter_transcripts(tree):
-        return [Part("librispeech", folder)]
+        return [Listing("librispeech", folder)]
     if is_timit(tree):
-        return [Part("timit", folder)]
-    return [Part("beside", folder)] if tree.companions(beside.SUFFIXES) else []
+        return [Listing("timit", folder)]
+    return [Listing("beside", folder)] if tree.companions(beside.SUFFIXES) else []
 
 
-def _listings(tree: Tree, folder: Path, layout: str | None) -> list[Part]:
+def _listings(tree: Tree, folder: Path, layout: str | None) -> list[Listing]:
     """The manifests and Kaldi folders nearest to the top."""
     by_depth: dict[int, list[Path]] = {}
     for file in tree.files:
@@ -123,7 +125,9 @@ def _listings(tree: Tree, folder: Path, layout: str | None) -> list[Part]:
             by_depth.setdefault(len(file.parts), []).append(folder / file.relative_to(tree.root))
     for _, files in sorted(by_depth.items()):
         parts = [
-            Part("kaldi", file.parent) if file.name in LISTINGS else Part(_file_layout(file), file)
+            Listing("kaldi", file.parent)
+            if file.name in LISTINGS
+            else Listing(_file_layout(file), file)
             for file in files
         ]
         if found := [part for part in parts if part.layout and layout in (None, part.layout)]:
@@ -131,7 +135,7 @@ def _listings(tree: Tree, folder: Path, layout: str | None) -> list[Part]:
     return []
 
 
-def _chosen(folder: Path, found: list[Part]) -> list[Part]:
+def _chosen(folder: Path, found: list[Listing]) -> list[Listing]:
     """One listing, or those that are named for the parts of a split."""
     # Lhotse keeps the same utterances as recordings with supervisions, and as cuts made from them.
     for kept in ("supervisions", "cuts"):
@@ -159,7 +163,7 @@ def _chosen(folder: Path, found: list[Part]) -> list[Part]:
     return chosen
 
 
-def _parts_of_a_split(folder: Path, found: list[Part]) -> list[Part]:
+def _parts_of_a_split(folder: Path, found: list[Listing]) -> list[Listing]:
     named = []
     for part in found:
         names = reversed(part.path.relative_to(folder).parts)

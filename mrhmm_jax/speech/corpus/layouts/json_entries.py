@@ -20,7 +20,7 @@ _BETWEEN_OBJECTS = " \t\n[],"
 
 
 @dataclass(frozen=True)
-class Entry:
+class JsonEntry:
     path: Path
     line: int
     fields: dict[str, Any]
@@ -63,13 +63,13 @@ class Entry:
             raise self.error(f"{name!r} must be a whole number or a list of them")
         return list(map(int, listed))
 
-    def entries(self, name: str) -> list["Entry"]:
+    def entries(self, name: str) -> list["JsonEntry"]:
         """An object or a list of them."""
         value = self.fields.get(name)
         listed = value if isinstance(value, list) else [] if value is None else [value]
         if not all(isinstance(each, dict) for each in listed):
             raise self.error(f"{name!r} must be an object or a list of them")
-        return [Entry(self.path, self.line, each) for each in listed]
+        return [JsonEntry(self.path, self.line, each) for each in listed]
 
     def file(self, *names: str) -> Path:
         """A file that is absent is named as from the manifest, and reported when it is read."""
@@ -79,7 +79,7 @@ class Entry:
         return find_file(written, folders) or (self.path.parent / written).absolute()
 
 
-def read_entries(path: Path) -> Iterator[Entry]:
+def read_entries(path: Path) -> Iterator[JsonEntry]:
     text = "\n".join(line for _, line in read_lines(path))
     at, line, counted = 0, 1, 0
     while True:
@@ -96,4 +96,4 @@ def read_entries(path: Path) -> Iterator[Entry]:
             raise line_error(path, line, "is nested too deeply") from None
         if not isinstance(fields, dict):
             raise line_error(path, line, "expected a JSON object")
-        yield Entry(path, line, fields)
+        yield JsonEntry(path, line, fields)

@@ -1,26 +1,34 @@
 """The words of a `.lab` or `.txt` file: prose, or timed labels from HTK, Festival or Audacity."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
-from mrhmm_jax.errors import DataWarning
-from mrhmm_jax.speech.corpus.labels import SILENCES
+from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.speech.corpus.corpus import Label
+from mrhmm_jax.speech.corpus.labels import SILENCES, read_labels
 from mrhmm_jax.speech.corpus.prose import WordsOf
 from mrhmm_jax.speech.corpus.table import parse_number
 
 _HTK_FRAME = 100_000  # 10 ms.
 
 
-def lab_words(path: Path, lines: list[str], words_of: WordsOf) -> tuple[str, ...]:
+def lab_words(
+    path: Path, lines: list[str], words_of: WordsOf
+) -> tuple[tuple[str, ...], tuple[Label, ...] | None]:
+    """The words, and their labels if they are timed."""
     filled = [line.strip() for line in lines if line.strip()]
     body = filled[filled.index("#") + 1 :] if "#" in filled else filled
     rows = [line.split() for line in body]
     times = [tuple(map(parse_number, row[:2])) for row in rows]
     is_numbered = bool(rows) and all(len(pair) == 2 and None not in pair for pair in times)
     if not (is_numbered and ("#" in filled or _are_timed(path, rows, "\t" in body[0]))):
-        return words_of(" ".join(lines))
+        return words_of(" ".join(lines)), None
     words = (word for row in rows for word in words_of(" ".join(_name(row))))
-    return tuple(word for word in words if word.lower() not in SILENCES)
+    labels = None
+    with suppress(InputError):  # Times that overlap or run backwards spoil no transcript.
+        labels = read_labels(path)
+    return tuple(word for word in words if word.lower() not in SILENCES), labels
 
 
 def _name(row: list[str]) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.corpus.corpus import Utterance
-from mrhmm_jax.speech.corpus.layouts.json_entries import SAME_TIME, Entry, read_entries
+from mrhmm_jax.speech.corpus.layouts.json_entries import SAME_TIME, JsonEntry, read_entries
 from mrhmm_jax.speech.corpus.layouts.tree import warn_of_left_out
 from mrhmm_jax.speech.corpus.prose import WordsOf
 from mrhmm_jax.speech.corpus.text import quoted, split_words
@@ -38,7 +38,7 @@ def _other(path: Path, own: str, wanted: str) -> Path:
     return other
 
 
-def _supervised(supervisions: list[Entry], recordings: list[Entry]) -> Iterator[Utterance]:
+def _supervised(supervisions: list[JsonEntry], recordings: list[JsonEntry]) -> Iterator[Utterance]:
     by_id = {each.text("id", required=True): each for each in recordings}
     for supervision in supervisions:
         if (id := supervision.text("recording_id", required=True)) not in by_id:
@@ -46,7 +46,7 @@ def _supervised(supervisions: list[Entry], recordings: list[Entry]) -> Iterator[
         yield _utterance(supervision, by_id[id], 0.0)
 
 
-def _of_cut(cut: Entry) -> Iterator[Utterance]:
+def _of_cut(cut: JsonEntry) -> Iterator[Utterance]:
     if len(recordings := cut.entries("recording")) != 1:
         kind = cut.text("type") or "cut"
         raise cut.error(f"this {kind} has no recording of its own; save its audio to a file first")
@@ -57,7 +57,7 @@ def _of_cut(cut: Entry) -> Iterator[Utterance]:
         yield _utterance(supervision, recordings[0], cut.seconds("start") or 0.0)
 
 
-def _utterance(supervision: Entry, recording: Entry, origin: float) -> Utterance:
+def _utterance(supervision: JsonEntry, recording: JsonEntry, origin: float) -> Utterance:
     """A supervision's start counts from `origin`, which is that of its cut."""
     id, sources = supervision.name("id", required=True), recording.entries("sources")
     start = max(round(origin + (supervision.seconds("start", signed=True) or 0.0), 6), 0.0)
@@ -76,7 +76,9 @@ def _utterance(supervision: Entry, recording: Entry, origin: float) -> Utterance
     )
 
 
-def _source(recording: Entry, sources: list[Entry], channels: list[int]) -> tuple[Path, int | None]:
+def _source(
+    recording: JsonEntry, sources: list[JsonEntry], channels: list[int]
+) -> tuple[Path, int | None]:
     """The file with the first of these channels, and the channel in it unless all are mixed."""
     if recording.fields.get("transforms"):
         raise recording.error(

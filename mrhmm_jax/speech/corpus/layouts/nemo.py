@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 from mrhmm_jax.speech.corpus.corpus import Utterance
-from mrhmm_jax.speech.corpus.layouts.json_entries import SAME_TIME, Entry, read_entries
+from mrhmm_jax.speech.corpus.layouts.json_entries import SAME_TIME, JsonEntry, read_entries
 from mrhmm_jax.speech.corpus.layouts.tree import distinct_names, warn_of_left_out
 from mrhmm_jax.speech.corpus.prose import WordsOf
 from mrhmm_jax.speech.corpus.text import quoted, read_lines
@@ -41,7 +41,7 @@ def read_nemo(path: Path, words_of: WordsOf) -> list[Utterance]:
     return [each for each in utterances if each.words]
 
 
-def _text(entry: Entry) -> str:
+def _text(entry: JsonEntry) -> str:
     text = entry.text("text", "normalized_text")
     if not text and entry.text("text_filepath"):
         text = " ".join(line for _, line in read_lines(entry.file("text_filepath")))

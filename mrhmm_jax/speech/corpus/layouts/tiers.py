@@ -69,13 +69,19 @@ def textgrid_utterances(
         speakers = {"", *(tier.speaker for tier in spoken if tier.labels)}
         unused = [tier.name for tier in words if tier.labels and tier.owner not in speakers]
         warn_of_left_out(path, unused, "for want of a tier of that speaker's utterances")
-        yield from _segments(whole, spoken, phones, words_of)
+        yield from _segments(whole, spoken, phones, words, words_of)
     elif len(words) == 1:
         said = words_of(" ".join(label.name for label in words[0].labels))
         timed = tuple(phones[0].labels) if len(phones) == 1 else None
-        yield replace(whole, words=said, speaker=words[0].owner, phones=timed)
+        yield replace(
+            whole,
+            words=said,
+            speaker=words[0].owner,
+            phones=timed,
+            timed_words=tuple(words[0].labels),
+        )
     else:
-        yield from _segments(whole, list(map(_turns, words)), [], words_of)
+        yield from _segments(whole, list(map(_turns, words)), phones, words, words_of)
 
 
 def _holds_phones(tier: Tier, tiers: list[Tier], words: list[Tier]) -> bool:
@@ -128,7 +134,7 @@ def _turns(words: Tier) -> Tier:
 
 
 def _segments(
-    whole: Utterance, spoken: list[Tier], phones: list[Tier], words_of: WordsOf
+    whole: Utterance, spoken: list[Tier], phones: list[Tier], words: list[Tier], words_of: WordsOf
 ) -> Iterator[Utterance]:
     """An utterance for each interval. In stereo, the first half of the tiers are on the left."""
     path, duration, is_stereo = Path(whole.audio.name), None, False
@@ -141,14 +147,21 @@ def _segments(
     for number, (turn, place) in enumerate(turns, 1):
         to_the_end = duration is not None and abs(turn.end - duration) < _SAME_TIME
         speaker, channel = spoken[place].speaker, 2 * place // len(spoken) if by_channel else None
-        own = [tier.labels for tier in phones if tier.owner == speaker or len(spoken) == 1]
+        owner = speaker if len(spoken) > 1 else None
         yield replace(
             whole,
             id=whole.id if len(turns) == 1 else f"{whole.id}-{number:04d}",
             audio=AudioFile(path, turn.start, None if to_the_end else turn.end, channel),
             words=words_of(turn.name),
             speaker=speaker,
-            phones=labels_within(own[0], turn.start, turn.end) or None if len(own) == 1 else None,
+            phones=_within(phones, owner, turn),
+            timed_words=_within(words, owner, turn),
             recording=whole.id,
             tier=place,
         )
+
+
+def _within(tiers: list[Tier], owner: str | None, turn: Label) -> tuple[Label, ...] | None:
+    """The labels of a turn, if just one of these tiers is its speaker's."""
+    own = [tier.labels for tier in tiers if owner in (None, tier.owner)]
+    return labels_within(own[0], turn.start, turn.end) or None if len(own) == 1 else None

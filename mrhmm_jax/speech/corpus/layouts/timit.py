@@ -36,14 +36,20 @@ def read_timit(tree: Tree, words_of: WordsOf) -> list[Utterance]:
 
     def read(file: Path) -> list[Utterance]:
         texts, audio, speaker = transcribed[file], AudioFile(file), file.parent.name
-        words, phones = words_of(_text(texts.get(".txt") or texts[".wrd"])), None
-        if ".phn" in texts:
-            rate = _USUAL_RATE
-            with suppress(InputError):  # It is reported when its features are measured.
-                rate = native_rate(audio)
-            phones = read_labels(texts[".phn"], sample_rate=rate)
-        id = f"{speaker}_{file.name.partition('.')[0]}"
-        return [Utterance(id, audio, words, speaker, tree.split_of(file), phones)] * bool(words)
+        words, rate = words_of(_text(texts.get(".txt") or texts[".wrd"])), _USUAL_RATE
+        with suppress(InputError):  # It is reported when its features are measured.
+            rate = native_rate(audio) if texts.keys() != {".txt"} else rate
+        phones = read_labels(texts[".phn"], sample_rate=rate) if ".phn" in texts else None
+        id, timed = f"{speaker}_{file.name.partition('.')[0]}", None
+        if ".wrd" in texts and not phones:
+            with suppress(
+                InputError
+            ):  # TIMIT's words may overlap, and then only their text serves.
+                timed = read_labels(texts[".wrd"], sample_rate=rate)
+        utterance = Utterance(
+            id, audio, words, speaker, tree.split_of(file), phones, timed_words=timed
+        )
+        return [utterance] * bool(words)
 
     return read_each(tree, transcribed, read)
 

@@ -36,7 +36,14 @@ _ROUNDING = 1e-4  # Some tools write a certain event's logarithm as slightly abo
 
 
 def read_arpa(path: str | os.PathLike[str]) -> NGramModel:
-    """Read a model of any order. It starts at the first line that is just `\\data\\`."""
+    """Read an n-gram language model of any order from an ARPA file.
+
+    Args:
+        path: The file, which may be gzipped. Any prose before the model is passed over.
+
+    Returns:
+        The model.
+    """
     reader = _Reader(path)
     sections = [reader.section(order, count) for order, count in enumerate(reader.counts(), 1)]
     reader.expect("\\end\\")
@@ -61,7 +68,12 @@ def _remembered(path: Path, stamp: tuple[int, ...]) -> NGramModel:
 
 
 def write_arpa(path: str | os.PathLike[str], model: NGramModel) -> None:
-    """Write a model as UTF-8, compressed if the name ends in `.gz`."""
+    """Write an n-gram language model as an ARPA file in UTF-8.
+
+    Args:
+        path: The file. It is compressed if its name ends in `.gz`.
+        model: From `estimate`, `uniform` or `read_arpa`.
+    """
     opener = gzip.open if os.fspath(path).lower().endswith(".gz") else open
     with replacing(path) as scratch, opener(scratch, "wt", encoding="utf-8", newline="") as file:
         file.writelines(_lines(model))

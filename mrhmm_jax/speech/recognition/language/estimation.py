@@ -17,7 +17,14 @@ _NEVER = -99 * np.log(10)  # What ARPA files give <s>, which is never predicted.
 
 
 def uniform(words: Iterable[str]) -> NGramModel:
-    """Every word, and the end of the sentence, equally likely everywhere."""
+    """A language model in which every word, and the end of the sentence, is equally likely.
+
+    Args:
+        words: The vocabulary.
+
+    Returns:
+        The language model.
+    """
     symbols = _Symbols(words).spellings
     log_probabilities = np.full(len(symbols) + 1, -np.log(len(symbols) - 1))
     log_probabilities[[0, _START + 1]] = 0.0, _NEVER
@@ -32,10 +39,16 @@ def estimate(
     *,
     as_listed: bool = False,
 ) -> NGramModel:
-    """A smoothed model in which every word of the vocabulary can follow every history.
+    """Estimate an interpolated Kneser-Ney model, in which any word can follow any history.
 
-    The vocabulary defaults to the transcripts' words. If one is given, others count as <unk>.
-    `as_listed` keeps its words apart even where they differ only in case.
+    Args:
+        transcripts: The words of each sentence.
+        order: The length of the longest n-gram.
+        vocabulary: By default the transcripts' words. If it is given, others count as `<unk>`.
+        as_listed: Whether to keep the vocabulary's words apart where they differ only in case.
+
+    Returns:
+        The language model.
     """
     if not 1 <= order <= MAX_ORDER:
         raise InputError(f"a language model's order must be from 1 to {MAX_ORDER}, not {order}")

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.speech.recognition.language.model import NGramModel
-from mrhmm_jax.speech.recognition.search.frames import Frames
+from mrhmm_jax.speech.recognition.search.frames import FrameScores
 from mrhmm_jax.speech.recognition.search.grammar import grammar_of, one_word, symbols_of
-from mrhmm_jax.speech.recognition.search.network import Network, Path, Variant, pause_weights
+from mrhmm_jax.speech.recognition.search.network import LexiconNetwork, Path, Variant, pause_weights
 
 MAX_ACTIVE = 10_000
 _WIDENINGS = (1, 2, 4, 16)
@@ -37,7 +37,16 @@ class Hypothesis(NamedTuple):
 def rerank(
     hypotheses: Iterable[Hypothesis], *, language_weight: float, insertion_penalty: float
 ) -> list[Hypothesis]:
-    """The same hypotheses, best first, with scores recomputed from their two parts."""
+    """Rank hypotheses under other weights, without decoding again.
+
+    Args:
+        hypotheses: From `Search.decode`.
+        language_weight: Multiplies each one's log probability under the language model.
+        insertion_penalty: Taken off for each word.
+
+    Returns:
+        The same hypotheses with their new scores, best first.
+    """
     scored = []
     for entry in hypotheses:
         weighted = language_weight * entry.language - insertion_penalty * len(entry.words)
@@ -46,11 +55,15 @@ def rerank(
 
 
 class Search:
-    """A lexicon and a language model, ready to decode under any weights.
+    """A beam search over a lexicon and a language model, ready to `decode` under any weights.
 
-    A pronunciation is a sequence of tied states, each with a self-loop and an exit. Before, between
-    and after the words, a path takes `silence` once with `silence_probability`, or skips it.
-    Without a language model, an utterance is exactly one word.
+    Args:
+        pronunciations: For each word its variants, each a sequence of tied states. A state has a
+            self-loop and an exit.
+        silence: The states of the silence that a path may take before, between and after the words.
+        language_model: Without one, an utterance is exactly one word.
+        states: How many the acoustic model has.
+        silence_probability: Of taking the silence at each of those places.
     """
 
     def __init__(
@@ -69,7 +82,7 @@ class Search:
         words, model = list(pronunciations), language_model or one_word()
         known = symbols_of(words, model) if language_model else dict.fromkeys(words, 0)
         self.words, self.states, symbols = tuple(known), states, np.array(list(known.values()))
-        self._network = Network(
+        self._network = LexiconNetwork(
             [_variants(repr(word), pronunciations[word], states) for word in self.words],
             _path("silence", silence, states) if len(silence) else (),
             pause_weights(silence_probability if len(silence) else 0.0),
@@ -112,7 +125,7 @@ class Search:
         for name, value in (("beam", beam), ("nbest", nbest), ("max_active", max_active)):
             if not value > 0:
                 raise InputError(f"{name} must be above zero, not {value}")
-        frames = Frames(scores, stay, leave, self.states)
+        frames = FrameScores(scores, stay, leave, self.states)
         # An impossible word stays impossible at weight zero, where the product would be NaN.
         weight, penalty = max(float(language_weight), 1e-100), float(insertion_penalty)
         exact = beam == math.inf or self._size <= min(max_active, _LARGEST_FULL_PASS)

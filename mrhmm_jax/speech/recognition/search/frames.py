@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from mrhmm_jax.errors import InputError
 
 
-class Frames:
+class FrameScores:
     """Checked `[time, state]` log scores. The last frame's arcs are free."""
 
     def __init__(self, scores: ArrayLike, stay: ArrayLike, leave: ArrayLike, states: int) -> None:

@@ -53,7 +53,7 @@ def pause_weights(probability: float) -> tuple[float, float]:
     return take, skip
 
 
-class Network:
+class LexiconNetwork:
     """Nodes with no state emit nothing. They lead only to nodes with states, or to `END`.
 
     `words` gives each variant's word, in the order in which the arcs number the variants.

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from mrhmm_jax.speech.recognition.search.frames import Frames
+from mrhmm_jax.speech.recognition.search.frames import FrameScores
 from mrhmm_jax.speech.recognition.search.grammar import Grammar
 from mrhmm_jax.speech.recognition.search.lattice import RECORD, Lattice, compact
 from mrhmm_jax.speech.recognition.search.native import native
-from mrhmm_jax.speech.recognition.search.network import END, Network
+from mrhmm_jax.speech.recognition.search.network import END, LexiconNetwork
 
 _BLOCK = 256
 _FIRST_TOKENS, _FIRST_RECORDS = 1 << 12, 1 << 18
@@ -49,7 +49,11 @@ class Settings(NamedTuple):
 
 
 def search(
-    network: Network, grammar: Grammar, start: tuple[int, float], frames: Frames, settings: Settings
+    network: LexiconNetwork,
+    grammar: Grammar,
+    start: tuple[int, float],
+    frames: FrameScores,
+    settings: Settings,
 ) -> Lattice | None:
     """`start` is the first history, with its log weight. None if no path survives to the end."""
     tokens, records = np.zeros(2 * _FIRST_TOKENS, _TOKEN), np.empty(_FIRST_RECORDS, RECORD)

@@ -1,4 +1,4 @@
-"""The family `best`: a first guess for the kind of corpus, and the changes worth trying."""
+"""The families that stand for a recipe: `best`, with the changes worth trying, and `aligner`."""
 
 from __future__ import annotations
 
@@ -17,19 +17,38 @@ _FOR_SENTENCES = {"cross_word": True, "phrases": True, "warp_silence": False}
 _TAKES_PER_GAUSSIAN, _SPEAKERS_PER_GAUSSIAN = 30, 4
 
 
+def aligner(recipe: Recipe, corpus: Corpus) -> Recipe:
+    """It seldom recognises anything, so its language weight is not tuned."""
+    is_adaptable, front_end = _has_enough_of_each_speaker(corpus), dict[str, Any](deltas=2)
+    front_end |= {"normalise": "speaker"} if is_adaptable else {}
+    recipe = recipe.filled(
+        segmental=recipe.units == "phones" and not recipe.realign,
+        silence_states=3,
+        refine=True,
+        language_weight=10.0,
+    )
+    family = "adapted" if recipe.adaptation and is_adaptable else "hmm"
+    return recipe.but(family=family, front_end=front_end | dict(recipe.front_end))
+
+
+def _has_enough_of_each_speaker(corpus: Corpus) -> bool:
+    """One word is too little to adapt to."""
+    return corpus.has_speakers or not corpus.isolated
+
+
 def first_guess(recipe: Recipe, corpus: Corpus) -> Recipe:
+    """Of `best`."""
     is_diagonal = recipe.covariance == "diag"
+    recipe = recipe.filled(realign=0) if recipe.trains_on_labels else recipe
     if recipe.units == "phones":
         recipe = recipe.filled(**_FOR_PHONES, realign=2 * is_diagonal)
         recipe = recipe if corpus.isolated else recipe.filled(**_FOR_SENTENCES)
     elif corpus.isolated and is_diagonal:
         recipe = recipe.filled(realign=1, shrinkage=20.0, mixtures=_word_mixtures(corpus))
     is_decorrelated = recipe.splice or not is_diagonal
-    guess = "mr" if corpus.isolated else "hmm" if is_decorrelated else "semi-tied"
-    if not corpus.utterances[0].sound:  # The regression is on a track of the audio.
-        guess = "hmm" if is_decorrelated else "semi-tied"
-    # One word is too little to adapt to.
-    guess += "+adapted" * (recipe.adaptation and (corpus.has_speakers or not corpus.isolated))
+    has_low_band = corpus.utterances[0].sound is not None
+    guess = "mr" if corpus.isolated and has_low_band else "hmm" if is_decorrelated else "semi-tied"
+    guess += "+adapted" * (recipe.adaptation and _has_enough_of_each_speaker(corpus))
     return recipe.but(family=recipe.recipe or guess, front_end={"deltas": 2, **recipe.front_end})
 
 
