@@ -76,15 +76,15 @@ def gradient_m_step(
     model: HMM, data: Source, counted: HMM, counts: Any, occupancy: Array, rules: StepRules
 ) -> HMM:
     def attempt(state: _Ascent) -> _Ascent:
-        trial, optimiser_state = _proposed(state, occupancy, rules)
+        trial, optimiser_state = _propose_step(state, occupancy, rules)
         measured = data.map(_measure, (trial, counted, rules), counts)[1]
-        return _judged(state, trial, optimiser_state, measured, rules)
+        return _accept_or_reject(state, trial, optimiser_state, measured, rules)
 
     def one_more(state: _Ascent) -> tuple[_Ascent, None]:
         return data.when(state.going, attempt, state), None
 
     attempts = 1 + rules.gradient_steps + _SPARE_ATTEMPTS
-    return data.repeat(one_more, _begun(model, occupancy, rules), attempts)[0].model
+    return data.repeat(one_more, _initial_state(model, occupancy, rules), attempts)[0].model
 
 
 def unchecked_step(model: HMM, statistics: Statistics, free: HMM) -> HMM:
@@ -116,7 +116,7 @@ def _steps(sizes: HMM, gradient: HMM, longest: ArrayLike) -> HMM:
 
 
 @compiled
-def _begun(model: HMM, occupancy: Array, rules: StepRules) -> _Ascent:
+def _initial_state(model: HMM, occupancy: Array, rules: StepRules) -> _Ascent:
     parameters, zero = visible(model, rules.free), jnp.zeros((), int)
     sizes, state = _first_sizes(parameters, occupancy), None
     if rules.optimiser is not None:
@@ -126,7 +126,7 @@ def _begun(model: HMM, occupancy: Array, rules: StepRules) -> _Ascent:
 
 
 @compiled
-def _proposed(state: _Ascent, occupancy: Array, rules: StepRules) -> tuple[HMM, Any]:
+def _propose_step(state: _Ascent, occupancy: Array, rules: StepRules) -> tuple[HMM, Any]:
     longest = jnp.where(state.attempts > 1, _LONGEST_STEP, _FIRST_STEP)
     steps, after = _steps(state.sizes, state.gradient, longest), None
     if rules.optimiser is not None:
@@ -139,7 +139,7 @@ def _proposed(state: _Ascent, occupancy: Array, rules: StepRules) -> tuple[HMM, 
 
 
 @compiled
-def _judged(
+def _accept_or_reject(
     state: _Ascent, trial: HMM, optimiser_state: Any, measured: Any, rules: StepRules
 ) -> _Ascent:
     value, gradient = with_prior(trial, rules.free, *measured)

@@ -48,7 +48,7 @@ class Derivatives(NamedTuple):
     curvature: Any  # Matrices, or None for long rows.
 
 
-class Layout(NamedTuple):
+class ParameterLayout(NamedTuple):
     is_free: Bool[Array, "states parameters"]
     is_bounded: Bool[Array, "states parameters"]  # Held as a logarithm, or as log odds.
     shared: int
@@ -65,7 +65,7 @@ class _Search(NamedTuple):
     trial: tuple[Table, Matrices | None]
     hoped: Scalar
     damping: Scalar
-    layout: Layout
+    layout: ParameterLayout
     least: Table  # The curvature in each parameter that rounding alone could make.
     gained: Scalar
     going: Bool[Array, ""]
@@ -79,12 +79,12 @@ def newton_m_step(
 
     def attempt(state: _Search) -> _Search:
         found = data.map(_measure, (state.trial, counted, rules), counts)[1]
-        return _judged(part, state, found)
+        return _accept_or_reject(part, state, found)
 
     def one_more(state: _Search) -> tuple[_Search, None]:
         return data.when(state.going, attempt, state), None
 
-    begun = _begun(part, outermost(Derivatives, statistics)[0], frozen, _FIRST_DAMPING)
+    begun = _initial_state(part, outermost(Derivatives, statistics)[0], frozen, _FIRST_DAMPING)
     if begun.best.found.curvature is None:
         values = data.map(_measure_values, (begun.trial, counted, rules), counts)[1]
         begun = _finished_if_foreseen(part, begun, values)
@@ -95,7 +95,7 @@ def newton_m_step(
 
 def first_step(part: Any, statistics: Derivatives, frozen: Any) -> Any:
     """A cautious step, for an M-step that has no data on which to check it."""
-    return _moved(part, _begun(part, statistics, frozen, 1.0).trial[0], frozen)
+    return _moved(part, _initial_state(part, statistics, frozen, 1.0).trial[0], frozen)
 
 
 @compiled
@@ -138,7 +138,7 @@ def _gain(before: Derivatives, value: Array) -> tuple[Scalar, Scalar]:
 
 
 @compiled
-def _begun(part: HasNewtonStep, found: Derivatives, frozen: Any, damping: float) -> _Search:
+def _initial_state(part: HasNewtonStep, found: Derivatives, frozen: Any, damping: float) -> _Search:
     layout, table = part.layout(frozen), part.table()
     is_free = layout.is_free & jnp.isfinite(found.gradient).all(1, keepdims=True)
     found, basis, least = _with_prior(part, table, None, found), None, jnp.zeros_like(table)
@@ -157,13 +157,13 @@ def _begun(part: HasNewtonStep, found: Derivatives, frozen: Any, damping: float)
     found = found._replace(gradient=jnp.where(is_free, found.gradient, 0.0))
     zero = jnp.zeros((), table.dtype)
     point, layout = _Point(table, basis, found), layout._replace(is_free=is_free)
-    return _proposed(
+    return _propose_step(
         _Search(point, (table, basis), zero, zero + damping, layout, least, zero, zero == 0)
     )
 
 
 @compiled
-def _judged(part: HasNewtonStep, state: _Search, found: Derivatives) -> _Search:
+def _accept_or_reject(part: HasNewtonStep, state: _Search, found: Derivatives) -> _Search:
     found = _with_prior(part, *state.trial, found)
     if found.curvature is None:
         found = found._replace(gradient=jnp.where(state.layout.is_free, found.gradient, 0.0))
@@ -182,7 +182,7 @@ def _judged(part: HasNewtonStep, state: _Search, found: Derivatives) -> _Search:
         factor = jnp.clip(bend, 0.25, 30)
     else:
         factor = jnp.where(is_kept, jnp.where(bend < 1.25, 0.1, 1.0), 30.0)
-    state = _proposed(
+    state = _propose_step(
         state._replace(
             best=choose(is_kept, _Point(*state.trial, found), state.best),
             damping=jax.lax.stop_gradient(state.damping * factor),
@@ -212,7 +212,7 @@ def _with_prior(
     return found._replace(curvature=found.curvature - hessian)
 
 
-def _proposed(state: _Search) -> _Search:
+def _propose_step(state: _Search) -> _Search:
     (table, basis, found), (_, is_bounded, shared) = state.best, state.layout
 
     def pooled(values: Table) -> Table:

@@ -233,7 +233,7 @@ class HasNewtonStep(eqx.Module):
 
     @abc.abstractmethod
     def layout(self, frozen: Any) -> Any:
-        """A `newton_m_step.Layout`."""
+        """A `newton_m_step.ParameterLayout`."""
 
 
 def roles(tree: Any, inherited: Role = "closed form") -> Any:

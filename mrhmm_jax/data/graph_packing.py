@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mrhmm_jax.data.graphs import Graph
-from mrhmm_jax.data.lane_packing import FRAMES_PER_SLOT, Lengths, Plan, padded, round_up
+from mrhmm_jax.data.lane_packing import FRAMES_PER_SLOT, ChunkPlan, Lengths, padded, round_up
 from mrhmm_jax.inference.links import Joins, Links
-from mrhmm_jax.inference.networks import Network, Networks
+from mrhmm_jax.inference.networks import JoinedGraphs, Networks
 from mrhmm_jax.inference.topologies import invert_lists
 from mrhmm_jax.inference.windows import WINDOW
 from mrhmm_jax.platforms import Platform
@@ -50,7 +50,7 @@ def _measure(graph: Graph) -> tuple[int, ...]:
 
 def plan_networks(
     lengths: Lengths, graphs: Sequence[Graph], platform: Platform = "cpu"
-) -> list[Plan]:
+) -> list[ChunkPlan]:
     numbers = {graph: number for number, graph in enumerate(dict.fromkeys(graphs))}
     kinds = np.array([numbers[graph] for graph in graphs])
     sizes, pairs, hubs, *widest = np.array([_measure(graph) for graph in numbers])[kinds].T
@@ -75,7 +75,7 @@ def plan_networks(
     return plans if platform == "cpu" else [_without_shortcuts(plan) for plan in plans]
 
 
-def _without_shortcuts(plan: Plan) -> Plan:
+def _without_shortcuts(plan: ChunkPlan) -> ChunkPlan:
     """Chunks that run side by side cannot each stop early, or each score states of their own."""
     layout = plan.layout
     assert isinstance(layout, Networks)
@@ -103,7 +103,7 @@ def _join(
     room: _Room,
     widths: _Widths,
     steps: int,
-) -> Plan:
+) -> ChunkPlan:
     sizes = np.array([len(graph.states) for graph in graphs])
     starts, offsets = np.cumsum(lengths) - lengths, np.cumsum(sizes) - sizes
     states, initial, final = (
@@ -129,7 +129,7 @@ def _join(
         return padded(values, (room.nodes,), fill)
 
     final_nodes: Any = np.where(ends >= 0, ends, room.nodes - 1)
-    network = Network(
+    network = JoinedGraphs(
         _links(sources, branching, room, widths),
         by_node(states),
         by_node(initial.astype(float), -np.inf),
@@ -140,7 +140,7 @@ def _join(
         by_node(final.astype(float), -np.inf)[final_nodes],
         steps,
     )
-    return Plan(Networks(network, wanted), members, starts, room.frames, room.slots)  # type: ignore[arg-type]
+    return ChunkPlan(Networks(network, wanted), members, starts, room.frames, room.slots)  # type: ignore[arg-type]
 
 
 def _lists(owners: Int[np.ndarray, " places"], count: int, width: int) -> np.ndarray:

@@ -20,7 +20,7 @@ FRAMES_PER_SLOT = 16
 Lengths = Int[np.ndarray, " sequences"]
 
 
-class Plan(NamedTuple):
+class ChunkPlan(NamedTuple):
     """One chunk: its layout, its sequences, and the place of the first frame of each."""
 
     layout: Layout
@@ -43,7 +43,7 @@ def padded(values: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.nd
     return whole
 
 
-def plan_lanes(lengths: Lengths, snug: bool = False, platform: Platform = "cpu") -> list[Plan]:
+def plan_lanes(lengths: Lengths, snug: bool = False, platform: Platform = "cpu") -> list[ChunkPlan]:
     order = np.argsort(-lengths, kind="stable")
     long, short = np.split(order, [np.count_nonzero(lengths >= MIN_STEPS)])
     plans = []
@@ -56,7 +56,7 @@ def plan_lanes(lengths: Lengths, snug: bool = False, platform: Platform = "cpu")
     return plans + [plan for group in groups for plan in _fill(group, lengths, snug)]
 
 
-def _plan_single(member: int, length: int, platform: Platform) -> Plan:
+def _plan_single(member: int, length: int, platform: Platform) -> ChunkPlan:
     # An accelerator runs sequences of one size together, so it is given few sizes.
     frames = round_up(length, 4 if platform == "cpu" else 1)
     lanes = block_count(frames, platform)
@@ -65,10 +65,10 @@ def _plan_single(member: int, length: int, platform: Platform) -> Plan:
     restarts[step, lane] = ends[-1, -1] = True
     starts = np.array([step * lanes + lane])
     layout = Lanes(restarts, ends, starts, None, platform)  # type: ignore[arg-type]
-    return Plan(layout, np.array([member]), starts, frames, 1)
+    return ChunkPlan(layout, np.array([member]), starts, frames, 1)
 
 
-def _fill(members: Int[np.ndarray, " members"], lengths: Lengths, snug: bool) -> list[Plan]:
+def _fill(members: Int[np.ndarray, " members"], lengths: Lengths, snug: bool) -> list[ChunkPlan]:
     """Best-fit packing, longest first."""
     longest = lengths[members[0]]
     steps = round_up(longest, 8, FRAMES_PER_SLOT) if snug else round_up(longest, least=128)
@@ -97,7 +97,7 @@ def _fill(members: Int[np.ndarray, " members"], lengths: Lengths, snug: bool) ->
         starts = step * lanes + lane_in_chunk
         edges: Any = (padded(each, (slots,)) for each in (starts, last * lanes + lane_in_chunk))
         layout = Lanes(restarts, ends, *edges)  # type: ignore[arg-type]
-        plans.append(Plan(layout, members[chosen], starts, steps * lanes, slots))
+        plans.append(ChunkPlan(layout, members[chosen], starts, steps * lanes, slots))
     return plans
 
 

@@ -13,7 +13,7 @@ from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.data.graph_packing import plan_networks
 from mrhmm_jax.data.graphs import Graph
 from mrhmm_jax.data.headings import Headings, fitting
-from mrhmm_jax.data.lane_packing import Plan, padded, plan_lanes
+from mrhmm_jax.data.lane_packing import ChunkPlan, padded, plan_lanes
 from mrhmm_jax.data.units import Columns, Units, column_moments, column_range, split_float
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.platforms import Platform, chosen_platform
@@ -176,7 +176,7 @@ class Sequences:
             rows[packed.rows[used]] = np.asarray(by_place)[used]
         return self.split(rows)
 
-    def _pack(self, plan: Plan) -> Packed:
+    def _pack(self, plan: ChunkPlan) -> Packed:
         lengths = self.lengths[plan.members]
         within = positions(lengths)
         places = plan.layout.places(np.repeat(plan.starts, lengths), within)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from mrhmm_jax.inference.logarithms import InLogarithms
 from mrhmm_jax.inference.semirings import ENDING, Semiring, Sum
 from mrhmm_jax.inference.topologies import Dense
-from mrhmm_jax.inference.trellis import Belief, Filtered, Recursion, Trellis
+from mrhmm_jax.inference.trellis import Belief, ForwardPass, Recursion, Trellis
 from mrhmm_jax.numerics import finite_or_zero, leading_max
 from mrhmm_jax.platforms import Platform, limits
 
@@ -33,7 +33,7 @@ class Boundaries(NamedTuple):
 
     recursion: InLogarithms
     chain: Trellis
-    filtered: Filtered
+    filtered: ForwardPass
     total: Float[Array, ""]
     leads_on: Bool[Array, " lanes"]  # Whether the sequence passes from a block to the next.
     shape: tuple[int, ...]  # Of a belief.

@@ -17,7 +17,7 @@ from mrhmm_jax.inference.topologies import Leaving, Topology
 from mrhmm_jax.inference.trellis import (
     Belief,
     Counts,
-    Filtered,
+    ForwardPass,
     Recursion,
     RunningSum,
     Trellis,
@@ -38,7 +38,7 @@ class InLogarithms(Recursion):
         moved = self.semiring.merge(self.topology.arriving(belief, arcs))
         return moved if switches is None else self.semiring.merge(_switching(moved, switches))
 
-    def forward(self, trellis: Trellis, entry: Belief) -> Filtered:
+    def forward(self, trellis: Trellis, entry: Belief) -> ForwardPass:
         # A gradient would otherwise keep the weight of every arc at every step.
         @partial(jax.checkpoint, prevent_cse=False)
         def one_step(past: tuple[Belief, RunningSum], given: Any) -> Any:
@@ -60,9 +60,9 @@ class InLogarithms(Recursion):
         (predicted, reached), (beliefs, normalisers, totals) = jax.lax.scan(
             one_step, (entry, RunningSum.zero(entry)), given
         )
-        return Filtered(beliefs, normalisers, totals, reached, predicted)
+        return ForwardPass(beliefs, normalisers, totals, reached, predicted)
 
-    def backward(self, trellis: Trellis, filtered: Filtered, beyond: Belief | None) -> Counts:
+    def backward(self, trellis: Trellis, filtered: ForwardPass, beyond: Belief | None) -> Counts:
         switches, varying = trellis.switches, _varying(trellis)
 
         def one_step(future: Any, given: Any) -> Any:

@@ -32,7 +32,7 @@ from mrhmm_jax.pytrees import replace
 Cells = Float[Array, "modes nodes"]
 
 
-class Network(eqx.Module):
+class JoinedGraphs(eqx.Module):
     """The graphs of a chunk. Padding nodes have a `last_step` of -1, and the last node is one."""
 
     links: Links
@@ -75,7 +75,7 @@ def _switching(moved: Cells, switches: Switches) -> Float[Array, "modes modes no
 
 
 def _forward(
-    network: Network, weights: Weights, semiring: Semiring, keep: bool
+    network: JoinedGraphs, weights: Weights, semiring: Semiring, keep: bool
 ) -> tuple[Totals, Float[Array, "finals modes slots"], Any]:
     """Each sequence's log scale, the log weights of its ends beyond that, and the choices."""
     slots = network.final_nodes.shape[1]
@@ -124,7 +124,7 @@ def _forward(
 
 
 def _backward(
-    network: Network,
+    network: JoinedGraphs,
     weights: Weights,
     semiring: Semiring,
     saved: tuple[Array, _Choices],
@@ -181,11 +181,11 @@ def _merged(scale: Totals, ends: Array, semiring: Semiring) -> Totals:
     return scale + semiring.merge(ends.reshape(-1, len(scale)))
 
 
-def _totals(network: Network, weights: Weights, semiring: Semiring) -> Totals:
+def _totals(network: JoinedGraphs, weights: Weights, semiring: Semiring) -> Totals:
     return _merged(*_forward(network, weights, semiring, keep=False)[:2], semiring)
 
 
-def _counts(network: Network, weights: Weights, semiring: Semiring) -> tuple[Totals, Weights]:
+def _counts(network: JoinedGraphs, weights: Weights, semiring: Semiring) -> tuple[Totals, Weights]:
     def record(table: Array, number: Array, posteriors: Array) -> Array:
         return add_window(table, network.states, network.frames_of(number), posteriors)
 
@@ -198,7 +198,7 @@ def _counts(network: Network, weights: Weights, semiring: Semiring) -> tuple[Tot
 class Networks(Layout):
     """Sequences of like length with a graph each. Frames run sequence by sequence."""
 
-    network: Network
+    network: JoinedGraphs
     wanted: Bool[Array, "tiles states"]
 
     @property
@@ -222,22 +222,22 @@ class Networks(Layout):
         return _stopping_early(_counts, self.network, weights, route.semiring)
 
 
-def _stopping_early(recursion: Callable[..., Any], network: Network, *given: Any) -> Any:
+def _stopping_early(recursion: Callable[..., Any], network: JoinedGraphs, *given: Any) -> Any:
     """Derivatives need a loop of fixed length, so they alone run on to the end."""
 
-    def to_the_end(network: Network, *given: Any) -> Any:
+    def to_the_end(network: JoinedGraphs, *given: Any) -> Any:
         return recursion(replace(network, stops_early=False), *given)
 
     return differentiated_as(to_the_end, recursion, network, *given)
 
 
-def best_endings(network: Network, weights: Weights) -> Float[Array, "finals slots"]:
+def best_endings(network: JoinedGraphs, weights: Weights) -> Float[Array, "finals slots"]:
     """The log weight of the best path into each final node."""
     scale, ends, _ = _forward(network, weights, Max(), keep=False)
     return scale[None] + ends.max(1)
 
 
-def best_nodes(network: Network, weights: Weights) -> Int[Array, " frames"]:
+def best_nodes(network: JoinedGraphs, weights: Weights) -> Int[Array, " frames"]:
     """The node of the best path at each frame; -1 if there is none."""
     scale, ends, kept = _forward(network, weights, Max(), keep=True)
     numbers = 1 + jnp.arange(len(network.states), dtype=scale.dtype)

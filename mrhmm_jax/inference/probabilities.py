@@ -17,7 +17,7 @@ from mrhmm_jax.inference.trellis import (
     Belief,
     ByStep,
     Counts,
-    Filtered,
+    ForwardPass,
     Recursion,
     RunningSum,
     Trellis,
@@ -43,7 +43,7 @@ class InProbabilities(Recursion):
     def shares_lanes(self, trellis: Trellis) -> bool:
         return trellis.scores.shape[1] <= _MOST_UNROLLED
 
-    def forward(self, trellis: Trellis, entry: Belief) -> Filtered:
+    def forward(self, trellis: Trellis, entry: Belief) -> ForwardPass:
         matrix, (chances, peaks) = jnp.exp(trellis.arcs[0, :, :, 0]), _chances(trellis)
 
         def one_step(past: tuple[Cells, RunningSum], given: tuple[Array, Cells, Array]) -> Any:
@@ -61,9 +61,9 @@ class InProbabilities(Recursion):
         (predicted, reached), (beliefs, normalisers, totals) = jax.lax.scan(
             one_step, start, (trellis.restarts, chances, peaks)
         )
-        return Filtered(beliefs, normalisers, totals, reached, safe_log(predicted)[:, None])
+        return ForwardPass(beliefs, normalisers, totals, reached, safe_log(predicted)[:, None])
 
-    def backward(self, trellis: Trellis, filtered: Filtered, beyond: Belief | None) -> Counts:
+    def backward(self, trellis: Trellis, filtered: ForwardPass, beyond: Belief | None) -> Counts:
         matrix = jnp.exp(trellis.arcs[0, :, :, 0])
         transposed, by_lane = matrix.swapaxes(0, 1), self.shares_lanes(trellis)
 

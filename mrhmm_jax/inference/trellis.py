@@ -52,7 +52,7 @@ class RunningSum(NamedTuple):
         return RunningSum(total, jnp.where(total > -jnp.inf, term - (total - before), 0.0))
 
 
-class Filtered(NamedTuple):
+class ForwardPass(NamedTuple):
     """A forward pass. Its `beliefs` and `normalisers` are in the recursion's own terms.
 
     `totals` are the log weights of the frames since a restart, and `reached` is the last of them.
@@ -77,11 +77,11 @@ class Counts(NamedTuple):
 
 class Recursion(eqx.Module):
     @abc.abstractmethod
-    def forward(self, trellis: Trellis, entry: Belief) -> Filtered:
+    def forward(self, trellis: Trellis, entry: Belief) -> ForwardPass:
         """Filter from the log weights `entry`."""
 
     @abc.abstractmethod
-    def backward(self, trellis: Trellis, filtered: Filtered, beyond: Belief | None) -> Counts:
+    def backward(self, trellis: Trellis, filtered: ForwardPass, beyond: Belief | None) -> Counts:
         """Spread posterior mass back from the ends, and from `beyond` the last step."""
 
     @abc.abstractmethod

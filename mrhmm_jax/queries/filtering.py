@@ -55,7 +55,7 @@ def blank_carry(model: HMM, data: Sequences) -> Carry:
     return Carry(np.zeros(0), np.zeros(len(data), np.int32), history)
 
 
-def opening(model: HMM, data: Sequences) -> Carry:
+def initial_carry(model: HMM, data: Sequences) -> Carry:
     """What is known before the first frame of each sequence."""
     carry = blank_carry(model, data)
     frames = jax.tree.map(lambda leaf: leaf[data.starts], host_frames(model, data, carry)[0])
@@ -181,7 +181,7 @@ def filter_states(model: HMM, data: Sequences | Batch, *, after: Filtered | None
     data = check_data(model, data, streamed=True, resumed=after is not None)
     if data.graphs is not None:
         raise InputError("sequences that follow graphs cannot be filtered")
-    carry = opening(model, data) if after is None else carried(model, after, len(data))
+    carry = initial_carry(model, data) if after is None else carried(model, after, len(data))
     cells, densities, carry, _ = advance(model, data, carry)
     before = 0 if after is None else after.log_likelihood
     totals = before + np.add.reduceat(densities + log_jacobians(model, data), data.starts)

@@ -15,7 +15,7 @@ from mrhmm_jax.data.tables import as_table
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.gaussian.kmeans import generator
 from mrhmm_jax.namespaces import precise
-from mrhmm_jax.queries.filtering import advance, host_frames, opening
+from mrhmm_jax.queries.filtering import advance, host_frames, initial_carry
 from mrhmm_jax.queries.scoring import best_paths, posteriors
 from mrhmm_jax.validation import check_data
 
@@ -39,7 +39,7 @@ def pseudo_residuals(
     data = check_data(model, data, streamed=True)
     if data.graphs is not None or model.needs().not_a_density:
         raise InputError("pseudo-residuals need a model that is a density, and no graphs")
-    carry = opening(model, data)
+    carry = initial_carry(model, data)
     with jax.enable_x64():  # For the far tails.
         below, above = jax.device_get(_bounds(precise(model), host_frames(model, data, carry)[0]))
     if below is None:

@@ -20,7 +20,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_choice, check_count
 from mrhmm_jax.families.aux_columns import chosen_columns
 from mrhmm_jax.pytrees import replace
-from mrhmm_jax.queries.filtering import host_frames, opening
+from mrhmm_jax.queries.filtering import host_frames, initial_carry
 from mrhmm_jax.queries.forecasting import cdf_bounds, forecast
 from mrhmm_jax.queries.scoring import mode_posteriors, posteriors
 from mrhmm_jax.reports.arcs import state_means, stationary_probabilities, transition_matrix
@@ -157,7 +157,7 @@ def plot_densities(
         0, len(data.all_outputs) - 1, min(len(data.all_outputs), _MOST_FRAMES)
     ).astype(int)
     frames = jax.tree.map(
-        lambda leaf: leaf[rows], host_frames(model, data, opening(model, data))[0]
+        lambda leaf: leaf[rows], host_frames(model, data, initial_carry(model, data))[0]
     )
     if cdf_bounds(model, frames) is None:
         raise InputError(

@@ -14,7 +14,7 @@ from mrhmm_jax.reports.described import Described, with_tables
 Name = str | tuple[str, int | str | None]  # Without a state, it stands for every state's.
 
 
-class Entry(NamedTuple):
+class ParameterEntry(NamedTuple):
     """One value: its table and place there, and what the user calls it."""
 
     table: str
@@ -26,21 +26,21 @@ class Entry(NamedTuple):
 class Constraints(NamedTuple):
     """Values that are fixed, pairs that are equal, and how many parameters that takes away."""
 
-    fixed: tuple[tuple[Entry, float], ...]
-    tied: tuple[tuple[Entry, Entry], ...]
+    fixed: tuple[tuple[ParameterEntry, float], ...]
+    tied: tuple[tuple[ParameterEntry, ParameterEntry], ...]
     rank: int = 0
 
     def violations(self, model: HMM) -> np.ndarray:
         described = Described(model)
 
-        def value(entry: Entry) -> float:
+        def value(entry: ParameterEntry) -> float:
             return float(described.table(entry.table)[entry.place])
 
         apart = [value(entry) - wanted for entry, wanted in self.fixed]
         return np.array(apart + [value(first) - value(second) for first, second in self.tied])
 
 
-def entries(described: Described, tables: Mapping[str, np.ndarray]) -> list[Entry]:
+def entries(described: Described, tables: Mapping[str, np.ndarray]) -> list[ParameterEntry]:
     """Those of one output stand together."""
     found, groups = [], list[str]()
     for number, (name, table) in enumerate(tables.items()):
@@ -65,11 +65,11 @@ def entries(described: Described, tables: Mapping[str, np.ndarray]) -> list[Entr
                 number,
                 *at.values(),
             )
-            found.append((order, Entry(name, place, label, state)))
+            found.append((order, ParameterEntry(name, place, label, state)))
     return [entry for _, entry in sorted(found, key=lambda pair: pair[0])]
 
 
-def named(model: HMM, name: Name) -> list[Entry]:
+def named(model: HMM, name: Name) -> list[ParameterEntry]:
     described = Described(model)
     every = entries(described, described.tables())
     label, *states = name if isinstance(name, tuple) and len(name) == 2 else (name,)

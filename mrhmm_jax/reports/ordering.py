@@ -16,7 +16,7 @@ from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.pytrees import replace
 from mrhmm_jax.reports.described import Described, with_tables
-from mrhmm_jax.reports.names import Entry, named
+from mrhmm_jax.reports.names import ParameterEntry, named
 from mrhmm_jax.validation import blank_chunk
 
 _STATE_AXES = "state", "to"
@@ -108,7 +108,7 @@ def _renumbered(result: Any, model: HMM, order: list[int]) -> Any:
     def renumbered(found: re.Match[str]) -> str:
         return re.sub(r"\d+", lambda number: str(place_of[int(number[0])]), found[0])
 
-    def moved(entry: Entry) -> Entry:
+    def moved(entry: ParameterEntry) -> ParameterEntry:
         axes = described.axes(entry.table, described.table(entry.table).shape)
         if entry.table.startswith("initial_") and order[0]:
             raise InputError(

@@ -19,7 +19,7 @@ from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.categories import user_values
 from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.errors import InputError, check_choice
-from mrhmm_jax.queries.filtering import host_frames, opening
+from mrhmm_jax.queries.filtering import host_frames, initial_carry
 from mrhmm_jax.queries.forecasting import expected_outputs, has_moments
 from mrhmm_jax.queries.residuals import pseudo_residuals
 from mrhmm_jax.queries.scoring import mode_posteriors, posteriors
@@ -191,7 +191,7 @@ def _is_number(value: Any) -> bool:
 def _state_means(model: HMM, data: Sequences, chances: np.ndarray) -> Float[np.ndarray, "time dim"]:
     """The likeliest state's mean; where no formula gives it, the average of that state's frames."""
     likeliest = np.eye(model.states)[chances.argmax(1)]
-    frames = host_frames(model, data, opening(model, data))[0]
+    frames = host_frames(model, data, initial_carry(model, data))[0]
     if has_moments(model, frames) and not model.needs().earlier_states:
         modes = np.ones((1, 1)) if model.modes is None else mode_posteriors(model, data)[0]
         return expected_outputs(model, frames, likeliest[..., None] * modes[:, None])[0]

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.pytrees import as_float, replace
-from mrhmm_jax.queries.filtering import advance, log_jacobians, opening
+from mrhmm_jax.queries.filtering import advance, initial_carry, log_jacobians
 
 Rows = Bool[np.ndarray, " frames"]
 
@@ -33,7 +33,9 @@ def scored_rows(model: HMM, data: Sequences) -> Rows:
 
 def row_densities(model: HMM, data: Sequences) -> Float[np.ndarray, " frames"]:
     """The log density of each row given the rows before it, in the user's units."""
-    return advance(model, data, opening(model, data)).log_densities + log_jacobians(model, data)
+    return advance(model, data, initial_carry(model, data)).log_densities + log_jacobians(
+        model, data
+    )
 
 
 def in_blocks(data: Sequences, count: int) -> Sequences:

@@ -36,7 +36,7 @@ def flagging(*trials: Trial, stage: str = "") -> Iterator[None]:
 
 
 @dataclass
-class Study:
+class SweepRunner:
     """The arguments of `sweep`, checked."""
 
     keys: PRNGKeyArray  # One for each restart.

@@ -19,7 +19,7 @@ from mrhmm_jax.sweeps import ranking
 from mrhmm_jax.sweeps.common_rows import in_blocks
 from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, EMOptions, TrainingPlan, gathered
 from mrhmm_jax.sweeps.grids import Grid, assign_folds, combinations
-from mrhmm_jax.sweeps.members import Study
+from mrhmm_jax.sweeps.members import SweepRunner
 from mrhmm_jax.sweeps.ranking import Trial
 from mrhmm_jax.sweeps.results import Criterion, Row, Sweep
 from mrhmm_jax.sweeps.starts import restart_keys
@@ -99,7 +99,7 @@ def sweep(
         check_is_data(held_out)
     tried = combinations(grid)
     keys = restart_keys(key, np.arange(restarts, dtype=np.uint32))
-    study = Study(
+    study = SweepRunner(
         keys, build, data, tried, fold_of, held_out, metric, prepare, frozen, memory, is_one_series
     )
     trials = [
@@ -129,7 +129,7 @@ def sweep(
     return result
 
 
-def _criterion(study: Study, comparable: bool) -> Criterion | None:
+def _criterion(study: SweepRunner, comparable: bool) -> Criterion | None:
     if study.metric is not None:
         return "metric"
     if not comparable:
@@ -138,7 +138,7 @@ def _criterion(study: Study, comparable: bool) -> Criterion | None:
 
 
 def _concluded(
-    study: Study, trials: list[Trial], best_model: Callable[[list[Trial]], HMM | str]
+    study: SweepRunner, trials: list[Trial], best_model: Callable[[list[Trial]], HMM | str]
 ) -> Sweep:
     notes = ranking.add_scores(trials)
     notes += gathered(

@@ -54,7 +54,7 @@ def _stepped(
     return moved(model, free, jax.tree.map(lambda update: size * update, updates)), state
 
 
-class _Ascent(Trainer):
+class _MMITrainer(Trainer):
     shown = "objective"
 
     def __init__(
@@ -133,7 +133,7 @@ def fit_mmi(
         prior, gradient = _with_prior(model, free, as_float(0.0), gradient)
         return float(terms.sum()) + float(prior), gradient
 
-    trainer = _Ascent(model, free, optimiser, measured, int(data.lengths.sum()))
+    trainer = _MMITrainer(model, free, optimiser, measured, int(data.lengths.sum()))
     (result,) = train(trainer, schedule)
     notes = (f"left out {listed('sequence', skipped)}: no path is possible",) * bool(skipped)
     return emit_warnings(dataclasses.replace(result, skipped=skipped, notes=notes))

@@ -28,8 +28,8 @@ from mrhmm_jax.description import (
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.families.auxiliary import hidden_expansion
 from mrhmm_jax.families.auxiliary.hidden_regressors import (
-    Evidence,
     Joint,
+    Observations,
     residual_moments,
     residual_scores,
 )
@@ -90,7 +90,7 @@ class AuxiliaryMixture(OnGaussians):
         aux = jnp.pad(frames.aux, [(0, 0), (0, lacking)])
         return replace(frames, aux=aux.at[:, np.array(self.columns)].set(values))
 
-    def _problem(self, frames: Frames) -> tuple[Joint, Evidence]:
+    def _problem(self, frames: Frames) -> tuple[Joint, Observations]:
         mixture = self.conditional
         assert isinstance(mixture, GaussianMixture)
         unknown = jnp.full((len(frames), len(self.columns)), jnp.nan, frames.outputs.dtype)
@@ -102,7 +102,7 @@ class AuxiliaryMixture(OnGaussians):
             lambda leaf: jnp.broadcast_to(leaf, (len(mixture.means), *leaf.shape[1:])),
             (self.auxiliary.components(), placement[None, None]),
         )
-        return Joint(mixture.components(), *for_each_state), Evidence(points, aux.T)
+        return Joint(mixture.components(), *for_each_state), Observations(points, aux.T)
 
     def scores(self, frames: Frames) -> Scores:
         if not self.integrates_aux(frames):

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from mrhmm_jax.families.auxiliary.hidden_regressors import (
     Belief,
-    Evidence,
     Joint,
     Matrix,
+    Observations,
     Vector,
     auxiliary_moments,
     log_factor,
@@ -43,7 +43,7 @@ class Expanded(NamedTuple):
     auxiliary: Components
 
 
-class Sums(NamedTuple):
+class ExpandedSums(NamedTuple):
     """Weighted sums, where h holds the missing values of a."""
 
     counts: LogWeights
@@ -126,7 +126,7 @@ def _infer(
     return Belief(mean, covariance, deviation, log_factor(auxiliary, missing, energy))
 
 
-def _densities(expanded: Expanded, evidence: Evidence) -> tuple[ByComponent, Belief]:
+def _densities(expanded: Expanded, evidence: Observations) -> tuple[ByComponent, Belief]:
     rows, curvature = jnp.moveaxis(expanded.pull, 2, 0), _leading(expanded.curvature)
     pull = matmul(rows.reshape(-1, rows.shape[-1]), jnp.concatenate(evidence.points))
     pull = pull.reshape(*rows.shape[:-1], -1)
@@ -136,11 +136,11 @@ def _densities(expanded: Expanded, evidence: Evidence) -> tuple[ByComponent, Bel
     return zero_filled.reshape(gain.shape) + gain + belief.log_factor, belief
 
 
-def scores(expanded: Expanded, evidence: Evidence) -> ByMode:
+def scores(expanded: Expanded, evidence: Observations) -> ByMode:
     return mix(expanded.log_weights, _densities(expanded, evidence)[0])
 
 
-def sums(expanded: Expanded, evidence: Evidence, posteriors: ByMode) -> Sums:
+def sums(expanded: Expanded, evidence: Observations, posteriors: ByMode) -> ExpandedSums:
     densities, belief = _densities(expanded, evidence)
     weights, counts = responsibilities(expanded.log_weights, densities, posteriors)
     zero_filled = expansion.expanded_sums(
@@ -148,7 +148,7 @@ def sums(expanded: Expanded, evidence: Evidence, posteriors: ByMode) -> Sums:
     )
     hidden = belief.mean * weights[None]
     hidden_frame = matmul(hidden.reshape(-1, hidden.shape[-1]), jnp.concatenate(evidence.points).T)
-    return Sums(
+    return ExpandedSums(
         weights.sum(-1)[:, None] if counts is None else counts,
         _by_state(zero_filled, len(weights)),
         jnp.moveaxis(hidden_frame.reshape(*hidden.shape[:-1], -1), 0, 2),
@@ -157,7 +157,7 @@ def sums(expanded: Expanded, evidence: Evidence, posteriors: ByMode) -> Sums:
     )
 
 
-def moments_of_sums(joint: Joint, summed: Sums) -> tuple[Moments, Moments]:
+def moments_of_sums(joint: Joint, summed: ExpandedSums) -> tuple[Moments, Moments]:
     """Move the inputs by `placement` h, and the residuals by -G h."""
     conditional, placement, loadings = joint.conditional, joint.placement, joint.loadings()
     covariance = conditional.covariance

@@ -46,7 +46,7 @@ class Joint(NamedTuple):
         return self.conditional.covariance.whiten(slopes)
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     points: Points  # With zeros where a is missing.
     aux: Float[Array, "aux frames"]
 
@@ -97,7 +97,7 @@ class _Solution(NamedTuple):
     aux_axes: Matrix
 
 
-def _solve(joint: Joint, evidence: Evidence, output_gaps: bool) -> _Solution:
+def _solve(joint: Joint, evidence: Observations, output_gaps: bool) -> _Solution:
     """Minimise |r - G h|^2 + |W_a (a - m)|^2. Further rows, which do not count, keep track of h."""
     gaps, residuals = expected_residuals(joint.conditional, evidence.points, output_gaps)
     auxiliary, aux, dim = joint.auxiliary, evidence.aux, residuals.shape[-2]
@@ -139,13 +139,13 @@ def _solve(joint: Joint, evidence: Evidence, output_gaps: bool) -> _Solution:
     return _Solution(gaps, belief, left[..., :dim, :], axes[..., :dim, :], aux_axes)
 
 
-def residual_scores(joint: Joint, evidence: Evidence, *, output_gaps: bool) -> ByMode:
+def residual_scores(joint: Joint, evidence: Observations, *, output_gaps: bool) -> ByMode:
     gaps, belief, residuals, *_ = _solve(joint, evidence, output_gaps)
     return mix(joint.conditional.log_weights, gaps.densities(residuals) + belief.log_factor)
 
 
 def residual_moments(
-    joint: Joint, evidence: Evidence, posteriors: ByMode, *, output_gaps: bool
+    joint: Joint, evidence: Observations, posteriors: ByMode, *, output_gaps: bool
 ) -> tuple[Moments, Moments]:
     gaps, belief, residuals, axes, aux_axes = _solve(joint, evidence, output_gaps)
     conditional = joint.conditional

@@ -20,7 +20,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.families.density.emission import Density
 from mrhmm_jax.families.density.frame import Watched, by_frame
-from mrhmm_jax.families.density.starts import Start, as_start
+from mrhmm_jax.families.density.starts import StartingValue, as_start
 from mrhmm_jax.families.plain import TopologyName, assemble, check_size, shown_units
 from mrhmm_jax.namespaces import check_finite, is_traced, namespace, numbers
 from mrhmm_jax.pytrees import as_float, replace
@@ -101,7 +101,7 @@ def from_density(
     )
 
 
-def _held(name: str, start: Start) -> Any:
+def _held(name: str, start: StartingValue) -> Any:
     value, maps = check_finite(name, numbers(name, start.value)), CONSTRAINTS[start.constraint]
     if start.constraint == "simplex" and value.ndim < 2 - start.is_shared:
         raise InputError(

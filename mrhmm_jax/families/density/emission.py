@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from mrhmm_jax.constraints import CONSTRAINTS
 from mrhmm_jax.core.emission import Emission, Moment, Posteriors, Scores, by_mode
-from mrhmm_jax.core.newton_m_step import MOST_FOR_HESSIANS, Derivatives, Layout, first_step
+from mrhmm_jax.core.newton_m_step import MOST_FOR_HESSIANS, Derivatives, ParameterLayout, first_step
 from mrhmm_jax.core.parts import HasNewtonStep, Needs, Part, by_gradient, setting
 from mrhmm_jax.data.frames import Frames
 from mrhmm_jax.data.sequences import Sequences, positions
@@ -146,7 +146,7 @@ class Density(Emission, HasNewtonStep):
         }
         return replace(self, values=values, basis=basis)
 
-    def layout(self, frozen: Self) -> Layout:
+    def layout(self, frozen: Self) -> ParameterLayout:
         is_free, is_bounded, shared = {}, {}, 0
         for name, constraint, is_shared in self._in_order():
             free = jnp.isfinite(raw := self.values[name]) & (not frozen.values[name])
@@ -154,7 +154,7 @@ class Density(Emission, HasNewtonStep):
             is_free[name] = free & (free.cumsum(-1) > 1) if constraint == "simplex" else free
             is_bounded[name] = jnp.full(raw.shape, constraint != "real")
             shared += raw.size * is_shared
-        return Layout(self._packed(is_free) > 0, self._packed(is_bounded) > 0, shared)
+        return ParameterLayout(self._packed(is_free) > 0, self._packed(is_bounded) > 0, shared)
 
     def statistics(self, frames: Frames, posteriors: Posteriors) -> Derivatives:
         (rows, scored), weights, table = (

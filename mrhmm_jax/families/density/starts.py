@@ -7,7 +7,7 @@ from mrhmm_jax.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class Start:
+class StartingValue:
     """A starting value for `from_density`. Its first axis is the state, unless it is shared."""
 
     value: Any
@@ -16,36 +16,36 @@ class Start:
     is_fixed: bool = False
 
 
-def as_start(value: Any) -> Start:
-    return value if isinstance(value, Start) else Start(value)
+def as_start(value: Any) -> StartingValue:
+    return value if isinstance(value, StartingValue) else StartingValue(value)
 
 
-def _constrained(value: Any, constraint: str) -> Start:
+def _constrained(value: Any, constraint: str) -> StartingValue:
     if (start := as_start(value)).constraint != "real":
         raise InputError(f"a parameter cannot be both {start.constraint} and {constraint}")
     return dataclasses.replace(start, constraint=constraint)
 
 
-def positive(value: Any) -> Start:
+def positive(value: Any) -> StartingValue:
     """Mark a parameter of `from_density` that stays above zero, and starts at `value`."""
     return _constrained(value, "positive")
 
 
-def probability(value: Any) -> Start:
+def probability(value: Any) -> StartingValue:
     """Mark a parameter of `from_density` that stays between zero and one, and starts at `value`."""
     return _constrained(value, "probability")
 
 
-def simplex(value: Any) -> Start:
+def simplex(value: Any) -> StartingValue:
     """Mark a parameter whose last axis holds probabilities that add up to one. Zeros stay zero."""
     return _constrained(value, "simplex")
 
 
-def shared(value: Any) -> Start:
+def shared(value: Any) -> StartingValue:
     """Mark a parameter that all states have together, so that `value` has no axis for them."""
     return dataclasses.replace(as_start(value), is_shared=True)
 
 
-def fixed(value: Any) -> Start:
+def fixed(value: Any) -> StartingValue:
     """Mark a parameter that training leaves at `value`. It can be read, set and mapped over."""
     return dataclasses.replace(as_start(value), is_fixed=True)

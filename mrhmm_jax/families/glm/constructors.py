@@ -90,7 +90,7 @@ def glm_hmm(
         guess_states([random], standard_outputs(data), data, states, topology)[0]
     ]
     plans = [
-        _Plan(
+        _OutputDesign(
             data,
             guess,
             own,
@@ -115,7 +115,7 @@ def glm_hmm(
     return model
 
 
-class _Plan(NamedTuple):
+class _OutputDesign(NamedTuple):
     data: Sequences
     guess: Float[np.ndarray, "frames states"]
     columns: tuple[int, ...]
@@ -246,7 +246,7 @@ def _ties(
     ), "variance" in shared
 
 
-def _outcome(plan: _Plan, output: int, name: str, random: np.random.Generator) -> Outcome:
+def _outcome(plan: _OutputDesign, output: int, name: str, random: np.random.Generator) -> Outcome:
     data, kind, states = plan.data, KINDS[name], plan.guess.shape[1]
     units, aux_units, columns = data.output_units, data.aux_units, list(plan.columns)
     values, log_scales, unit = data.all_outputs[:, output].astype(float), None, 1.0
@@ -318,7 +318,9 @@ def _intercepts(name: str, means: Array) -> Array:
     return KINDS[name].intercepts(means)
 
 
-def _mean_adjusted(plan: _Plan, kinds: list[str], random: np.random.Generator) -> MeanAdjusted:
+def _mean_adjusted(
+    plan: _OutputDesign, kinds: list[str], random: np.random.Generator
+) -> MeanAdjusted:
     states = plan.guess.shape[1]
     if set(kinds) != {"gaussian"} or plan.columns or plan.ridge:
         raise InputError(

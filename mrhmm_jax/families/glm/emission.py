@@ -16,7 +16,7 @@ from mrhmm_jax.data.sequences import Sequences, positions
 from mrhmm_jax.description import Description
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.families.glm.kinds import Given, Kind
-from mrhmm_jax.families.glm.outcome import KINDS, Outcome, Sums
+from mrhmm_jax.families.glm.outcome import KINDS, Outcome, OutcomeSums
 from mrhmm_jax.families.glm.parameters import describe_outcomes
 from mrhmm_jax.numerics import leading_sum
 from mrhmm_jax.pytrees import replace
@@ -33,10 +33,10 @@ class GeneralisedLinear(Emission):
     def scores(self, frames: Frames) -> Scores:
         return leading_sum([outcome.scores(frames) for outcome in self.outcomes]).T
 
-    def statistics(self, frames: Frames, posteriors: Posteriors) -> tuple[Sums, ...]:
+    def statistics(self, frames: Frames, posteriors: Posteriors) -> tuple[OutcomeSums, ...]:
         return tuple(outcome.statistics(frames, posteriors.T) for outcome in self.outcomes)
 
-    def update(self, statistics: tuple[Sums, ...], frozen: Self) -> Self:
+    def update(self, statistics: tuple[OutcomeSums, ...], frozen: Self) -> Self:
         given = zip(self.outcomes, statistics, frozen.outcomes, strict=True)
         return replace(self, outcomes=tuple(each.update(sums, own) for each, sums, own in given))
 
@@ -92,7 +92,7 @@ class GeneralisedLinear(Emission):
     def data_warnings(self, data: Sequences) -> list[str]:
         return unscored(data, [own.aux_columns for own in self.outcomes], self.outcomes[0].order)
 
-    def fit_warnings(self, statistics: tuple[Sums, ...]) -> list[str]:
+    def fit_warnings(self, statistics: tuple[OutcomeSums, ...]) -> list[str]:
         pairs = zip(self.outcomes, statistics, strict=True)
         return [
             f"for output {each.output}, {note}"

@@ -54,7 +54,7 @@ _RARE = 1e-7  # The least odds of a zero, which is about what float32 sums can t
 _TURNING = 2.0, 9.3  # With regressors, these bound the tan-half link's curvature in each part.
 
 
-class Sums(NamedTuple):
+class OutcomeSums(NamedTuple):
     """Weighted sums over the frames that are scored, in the inputs of `Centring`."""
 
     frames: Float[Array, " states"]
@@ -174,7 +174,7 @@ class Outcome(Part):
         scores = KINDS[self.kind].log_density(values, given)
         return jnp.where(seen[None], jnp.where(known[None], scores, self.log_unit), 0.0)
 
-    def statistics(self, frames: Frames, posteriors: Float[Array, "states frames"]) -> Sums:
+    def statistics(self, frames: Frames, posteriors: Float[Array, "states frames"]) -> OutcomeSums:
         kind = KINDS[self.kind]
         (regressors, known), (values, seen) = self._regressors(frames), self._values(frames)
         weights = jnp.where((known & seen)[None], posteriors, 0.0)
@@ -216,7 +216,7 @@ class Outcome(Part):
             if self._has_closed_form or kind.has_zero_mass
             else None
         )
-        return Sums(
+        return OutcomeSums(
             weights.sum(-1),
             gradient,
             matmul(inputs[:, None] * bends[:, :, None], inputs.mT[:, None]),
@@ -231,7 +231,7 @@ class Outcome(Part):
     def _has_closed_form(self) -> bool:
         return self.shared == (False,) and not self.aux_columns and KINDS[self.kind].tallies_suffice
 
-    def _step(self, sums: Sums) -> Float[Array, "states logits inputs"]:
+    def _step(self, sums: OutcomeSums) -> Float[Array, "states logits inputs"]:
         """In the inputs of `Centring`."""
         kind, (states, _, inputs) = KINDS[self.kind], self.coefficients.shape
         curvature = sums.curvature.swapaxes(0, 1)
@@ -260,7 +260,7 @@ class Outcome(Part):
         moves = min(step.shape[1], 2) * moves + tiny
         return step * safe_share(moves)[..., None]
 
-    def update(self, statistics: Sums, frozen: Self) -> Self:
+    def update(self, statistics: OutcomeSums, frozen: Self) -> Self:
         kind, sums = KINDS[self.kind], statistics
         coefficients, log_scales, log_shapes = self.tied()
         step = jnp.zeros_like(coefficients) if frozen.coefficients else self._step(sums)
@@ -335,7 +335,7 @@ class Outcome(Part):
             self, coefficients=coefficients.at[..., 0].set(intercepts + noise), log_shapes=shapes
         )
 
-    def fit_warnings(self, statistics: Sums) -> list[str]:
+    def fit_warnings(self, statistics: OutcomeSums) -> list[str]:
         kind, findings = KINDS[self.kind], {}
         if self.log_scales is not None:
             floored = is_floored(self.log_scales, self.variance_floor)
