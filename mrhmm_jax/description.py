@@ -43,10 +43,16 @@ class UserUnits(NamedTuple):
 
 
 class Free(NamedTuple):
-    """The entries of a leaf that training moves.
+    """The entries of one array of a part that training moves, for a `Parameter`.
 
-    `numbering()` broadcasts to the leaf and counts from 0. Entries with one number are tied, and -1
-    marks those that stay. By default every finite entry is free.
+    Attributes:
+        leaf: The array itself, as the part holds it.
+        numbering: A function of no arguments that numbers the free entries from 0, in a shape that
+            broadcasts to the leaf. Entries with one number are tied, and -1 marks those that stay.
+            By default every finite entry is free.
+        copies: Other leaves that are kept equal to this one.
+        projection: Projects a step orthogonally onto a linear constraint; by default, the identity.
+        is_standard: Whether a step of one is a long one, as it is in standard units.
     """
 
     leaf: Any
@@ -81,9 +87,10 @@ def _column_labels(units: UserUnits) -> Labels:
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """One named table of a part, as the user reads and sets it.
+    """One named parameter of a part: how to read, set and print it in the user's units.
 
-    `read` and `write` are given the part's arrays as NumPy's float64, or as JAX's tracers.
+    A part's `describe` returns a dict of these. When `read` and `write` are called, the part's
+    arrays are NumPy's float64 or JAX's tracers.
 
     Args:
         part: The part that holds it.
@@ -94,6 +101,15 @@ class Parameter:
         constraint: "real", "positive", "probability" or "simplex", which is over the last axis.
         label: Names an entry among the estimates, with `{axis}` for its place. "" leaves it out.
         title: Heads its table in a summary, with one table for each `{axis}`. "" leaves it out.
+        labels: Gives the names of the places along some axes, from the units.
+        prefix: Put before its label and title.
+        restriction: In words, any ties or masks of the part that rule some values out.
+        check: Raises for a value that is not allowed, in place of the check of `constraint`.
+        is_listed: If false, it is another view of what a listed parameter holds.
+        is_set_last: Whether it is set after the others, since it is measured from their values.
+        remark: Put after its label in a summary.
+        is_printed: If false, a summary's table of estimates leaves it out for a more usual form.
+        redundant: Gives the number of free entries that collinear data leave undetermined.
     """
 
     part: Any

@@ -9,11 +9,11 @@ ALL_IMPOSSIBLE = "the model cannot produce any of the sequences; are they all to
 
 
 class InputError(ValueError):
-    """A mistake in the user's data, files or settings. The message names the cause."""
+    """The error for a mistake in data, files or settings. Its message names the cause."""
 
 
 class DataWarning(UserWarning):
-    """The work went on, but the user should know what was left out or assumed."""
+    """The warning that something was left out, floored or assumed, and the work went on."""
 
 
 def listed(noun: str, items: Iterable[object]) -> str:

@@ -28,14 +28,20 @@ from mrhmm_jax.validation import check_data
 
 
 def pack(model: HMM, data: Sequences, *, platform: Platform | None = None) -> Batch:
-    """Check the data against the model, and lay them out as a pytree of arrays, on the host.
+    """Lay out sequences as a `Batch`, for `run_em` and the other pure functions.
 
-    The batch stays in the user's units, so it serves any model of the same columns.
+    This runs on the host. The batch stays in your units, so it serves any model of the same
+    columns.
 
     Args:
-        platform: "cpu", "gpu" or "tpu"; by default JAX's back end. It decides how the work is
-            laid out, not where it runs. For an accelerator, the batch is as wide as this model
-            can be in `MRHMM_MEMORY` gigabytes, by default 3.
+        model: The model to check the data against.
+        data: The sequences.
+        platform: "cpu", "gpu" or "tpu"; by default JAX's back end. It decides how the work is laid
+            out, not where it runs. For an accelerator, the batch is as wide as this model can be in
+            `MRHMM_MEMORY` gigabytes, by default 3.
+
+    Returns:
+        The `Batch`.
     """
     data, platform = check_data(model, data), chosen_platform(platform)
     chunks = [each.chunk for each in data.packed(snug=True, platform=platform)]
@@ -75,15 +81,20 @@ def pack_padded(
     missing: bool | None = None,
     platform: Platform | None = None,
 ) -> Batch:
-    """A batch from padded arrays, which may be tracers. The padding may hold anything.
-
-    A traced length outside 1 to `time` gives its sequence a log-likelihood of NaN.
+    """Make a `Batch` from padded arrays. Unlike `pack`, this works under `jit`, `vmap` and `grad`.
 
     Args:
-        lengths: By default, every sequence fills its row.
+        model: The model to check the data against.
+        outputs: `[sequences, time, dim]`. The padding may hold anything.
+        lengths: `[sequences]`; by default, every sequence fills its row. A traced length outside 1
+            to `time` gives its sequence a log-likelihood of NaN.
+        aux: The auxiliary features, `[sequences, time, aux]`.
         missing: Whether NaN may mark missing values. Tracers are by default looked at when the
             program runs, which compiles both routes; False saves that time.
         platform: As for `pack`.
+
+    Returns:
+        The `Batch`.
     """
     check_is_model(model)
     outputs = _table("outputs", outputs)

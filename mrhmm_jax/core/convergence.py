@@ -156,10 +156,28 @@ def run_em(
     tolerance: Any = None,
     **options: Unpack[StepOptions],
 ) -> tuple[HMM, Float[Array, " iterations"]]:
-    """The trained model, and the log-likelihood before each iteration, in the user's units.
+    """Run EM (Baum-Welch) as one pure function, which works under `jit`, `vmap` and `grad`.
 
-    With a `tolerance`, it stops as `fit` does, and the last total is repeated to the end. A total
-    of NaN or minus infinity stops it too. The options are as for `fit`.
+    Unlike `fit`, it gives no warnings and does not raise if training fails: it stops at a
+    log-likelihood of NaN or minus infinity.
+
+    Args:
+        model: The starting model.
+        batch: The data, from `pack` or `pack_padded`.
+        iterations: The most iterations, as a Python integer.
+        tolerance: Stop early by the rule of `fit`. None runs all the iterations.
+        **options: `method`, `frozen`, `optimiser` and `gradient_steps`, as for `fit`.
+
+    Returns:
+        The trained model, and the total log-likelihood before each iteration, `[iterations]`, in
+            your units. After an early stop, the last total is repeated to the end.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> trained, totals = mr.run_em(model, mr.pack(model, data), 3)
+        >>> totals.shape, bool(totals[-1] > totals[0])
+        ((3,), True)
     """
     check_batch(model, batch)
     check_count("iterations", iterations)

@@ -78,9 +78,26 @@ def searched(
 
 
 def e_step(model: HMM, batch: Batch, *, method: Method = "em") -> tuple[Statistics, Scalar]:
-    """Statistics that add over batches, and the log-likelihood in the user's units.
+    """The E-step of EM: expected sufficient statistics, as a pure function.
 
-    Both leave out any sequence that the model cannot produce.
+    A sequence that the model cannot produce is left out of both results.
+
+    Args:
+        model: The model.
+        batch: The data, from `pack` or `pack_padded`.
+        method: "em" counts all paths, and "viterbi" only the best path of each sequence.
+
+    Returns:
+        The `Statistics` for `m_step`, and the total log-likelihood in your units. The statistics of
+            several batches add, leaf by leaf.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> statistics, total = mr.e_step(model, mr.pack(model, data))
+        >>> np.round(statistics.occupancy).tolist()
+        [3.0, 3.0]
+        >>> updated = mr.m_step(model, statistics)
     """
     check_batch(model, batch)
     return _e_step(model, batch, StepRules.of(model, method))
@@ -94,10 +111,18 @@ def _e_step(model: HMM, batch: Batch, rules: StepRules) -> tuple[Statistics, Sca
 
 
 def m_step(model: HMM, statistics: Statistics, *, frozen: Any = None) -> HMM:
-    """The model that the statistics imply. They must come from this model's `e_step`.
+    """The M-step of EM: new parameters from the statistics, as a pure function.
 
-    Parameters with no closed form take one short step along their gradient. `em_step` has the data
-    at hand, so it takes several, and checks each.
+    Parameters with no closed form take one short step that is not checked. `em_step` has the data
+    at hand, so it takes several and checks each.
+
+    Args:
+        model: The model.
+        statistics: From this model's `e_step`, or the sum of several such.
+        frozen: Parameters to leave as they are, as for `fit`.
+
+    Returns:
+        The updated model.
     """
     check_is_model(model)
     return _m_step(model, statistics, StepRules.of(model, frozen=frozen))
@@ -113,7 +138,16 @@ def _m_step(model: HMM, statistics: Statistics, rules: StepRules) -> HMM:
 
 
 def em_step(model: HMM, batch: Batch, **options: Unpack[StepOptions]) -> tuple[HMM, Scalar]:
-    """One iteration of EM, and the log-likelihood of the model given. Options are as for `fit`."""
+    """One iteration of EM (Baum-Welch), which works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model.
+        batch: The data, from `pack` or `pack_padded`.
+        **options: `method`, `frozen`, `optimiser` and `gradient_steps`, as for `fit`.
+
+    Returns:
+        The updated model, and the total log-likelihood of the model given, in your units.
+    """
     check_batch(model, batch)
     return _em_step(model, batch, StepRules.of(model, **options))
 

@@ -30,9 +30,18 @@ from mrhmm_jax.released_names import with_released_names
 
 
 class Statistics(NamedTuple):
-    """What an E-step gathers. It adds over chunks, devices and hosts.
+    """The expected sufficient statistics of an E-step, which add over chunks, devices and hosts.
 
-    `gradient` is that of the log-likelihood, in the parameters that have no closed-form update.
+    Attributes:
+        occupancy: The expected number of frames in each state, `[states]`.
+        initial: The expected number of sequences that start in each state, `[states]`.
+        transitions: What the transitions' `statistics` gave.
+        emission: What the emission's `statistics` gave.
+        modes: Those of the hidden modes, or None.
+        observed: The occupancy, counting only frames in which an output is present,
+            `[states, dim]`.
+        gradient: That of the log-likelihood, in the parameters with no closed-form update, or None.
+        start: Those of `add_covariate_initial`, or None.
     """
 
     occupancy: Float[Array, " states"]
@@ -47,7 +56,23 @@ class Statistics(NamedTuple):
 
 @with_released_names
 class HMM(Part):
-    """Parameters are held in standard units; `parameters` gives them in the user's."""
+    """A hidden Markov model: an immutable pytree of an initial distribution, arcs and an emission.
+
+    Make one with a constructor such as `regression_hmm`. The fields are in standard units, so read
+    and set them with `parameters` and `with_parameters`.
+
+    Attributes:
+        log_initial: The log weight of starting in each state, `[states]`.
+        transitions: The `Transitions`, which weigh the arcs.
+        emission: The `Emission`, which scores the frames.
+        log_final: The log weight of ending in each state, `[states]`. It is not trained.
+        output_units: The `centre` and `spread` by which each output is standardised.
+        aux_units: The same for each aux column.
+        modes: The chain of hidden modes from `add_modes`, or None.
+        stationary: Whether the stationary distribution takes the place of `log_initial`.
+        start: The regression from `add_covariate_initial`, or None.
+        state_names: The names from `order_states`, or none.
+    """
 
     log_initial: Float[Array, " states"]
     transitions: Transitions
@@ -62,10 +87,12 @@ class HMM(Part):
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return self.log_initial.shape[-1]
 
     @property
     def topology(self) -> Topology:
+        """Where the arcs lead, with cells for any earlier states that the emission reads."""
         own, order = self.transitions.topology, self.emission.needs().earlier_states
         return Recent(own, self.states, order) if order else own
 

@@ -33,7 +33,14 @@ def _field_names(kind: Any) -> tuple[str, ...]:
 
 
 def setting(**options: Any) -> Any:
-    """Declare a field that training leaves alone, such as a floor or a prior."""
+    """Declare a field of a subclass that training leaves alone, such as a floor or a prior.
+
+    Args:
+        **options: Passed to `equinox.field`, such as `default` or `converter`.
+
+    Returns:
+        The field, to be assigned in the class body, as in `floor: jax.Array = mr.setting()`.
+    """
     return eqx.field(metadata={"role": "setting"}, **options)
 
 
@@ -44,7 +51,24 @@ def by_gradient(**options: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Needs:
-    """What a part asks of the data, and what kind of score it gives."""
+    """What an emission or transitions read from the data, and what kind of score they give.
+
+    Return one from `needs`. Two combine with `|`.
+
+    Attributes:
+        lags: The lags for which `Frames.earlier` is to hold the outputs.
+        columns: The aux columns that it reads.
+        complete_columns: Those in which it cannot accept NaN.
+        modelled_columns: Those whose density is part of its score.
+        complete_outputs: Why it cannot accept NaN in the outputs; empty if it can.
+        not_a_density: Why its scores do not integrate to one; empty if they do.
+        turns: The E-steps in one iteration, if its parameters are updated in turn.
+        given_outputs: The output columns to be shown in your units, not standard ones; True for
+            all.
+        earlier_states: How many earlier states its scores depend on.
+        looks_ahead: Whether its arcs read the aux of the frame that they lead to.
+        angles: The outputs whose `moments` are circular.
+    """
 
     lags: frozenset[int] = frozenset()
     columns: frozenset[int] = frozenset()  # The aux columns that it reads.
@@ -89,7 +113,11 @@ def _either(first: Any, second: Any) -> Any:
 )
 @with_released_names
 class Part(eqx.Module):
-    """A piece of a model. Its parameters are unconstrained, so any optimiser may move them."""
+    """The base class of emissions, transitions and models, with the methods that they share.
+
+    Its float arrays are its parameters, unless declared with `setting`. They must be unconstrained,
+    since any optimiser may move them.
+    """
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A field with the name of a hook would otherwise take the hook for its default."""
@@ -99,6 +127,7 @@ class Part(eqx.Module):
                 setattr(cls, name, eqx.field())
 
     def children(self) -> Iterator["Part"]:
+        """The parts directly within this one."""
         values = object.__getattribute__(self, "__dict__")  # equinox's own lookup is slow.
         for name in _field_names(type(self)):
             if isinstance(value := values[name], Part):
@@ -107,6 +136,11 @@ class Part(eqx.Module):
                 yield from outermost(Part, value)
 
     def needs(self) -> Needs:
+        """What this part reads from the data.
+
+        Returns:
+            Its `Needs`. By default, the union of those of the parts within it.
+        """
         needs = Needs()
         for child in self.children():
             needs |= child.needs()
@@ -115,16 +149,29 @@ class Part(eqx.Module):
     def update(self, statistics: Any, frozen: Self) -> Self:
         """The closed-form M-step. A part that has none is trained by gradient steps instead.
 
-        `frozen` has this part's structure, with True for each leaf that the caller will put back.
+        Args:
+            statistics: The sum of what its `statistics` gave.
+            frozen: This part's structure, with True for each leaf that the caller will put back.
+
+        Returns:
+            The part with its new parameters.
         """
         return self
 
     def log_prior(self) -> Float[Array, ""]:
-        """The term that training adds to the log-likelihood."""
+        """The log prior, which training adds to the log-likelihood.
+
+        Returns:
+            A scalar. By default, the sum over the parts within it.
+        """
         return sum((child.log_prior() for child in self.children()), jnp.zeros(()))
 
     def constrained(self) -> Self:
-        """This part with its floors restored after a gradient step."""
+        """Project the parameters back within their floors and limits, after a gradient step.
+
+        Returns:
+            The part with its floors restored.
+        """
         return jax.tree.map(
             lambda node: node.constrained() if isinstance(node, Part) else node,
             self,
@@ -132,7 +179,14 @@ class Part(eqx.Module):
         )
 
     def reinitialise(self, key: PRNGKeyArray) -> Self:
-        """This part moved at random, for `restart`. By default, what takes gradient steps moves."""
+        """Move the parameters at random, for `restart`.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            The new part. By default, noise is added to what is trained by gradient steps.
+        """
         leaves, structure = jax.tree.flatten(self, is_leaf=_child_of(self))
         own = roles(self)
         kinds = jax.tree.leaves(own, is_leaf=_child_of(own))
@@ -153,20 +207,42 @@ class Part(eqx.Module):
         )
 
     def fit_warnings(self, statistics: Any) -> list[str]:
-        """What the user should know about the last M-step, such as a floor that binds."""
+        """Warnings about the last M-step, such as a floor that binds.
+
+        Args:
+            statistics: Those of the last E-step.
+
+        Returns:
+            Messages for `Fit.notes`; none by default.
+        """
         return []
 
     def check(self, data: Any) -> None:
-        """Raise an `InputError` if these `Sequences` hold a value that it cannot score."""
+        """Raise an `InputError` if the data hold a value that this part cannot score.
+
+        Args:
+            data: The `Sequences`, on the host.
+        """
         for child in self.children():
             hooks(child).check(data)
 
     def data_warnings(self, data: Any) -> list[str]:
-        """What the user should know about how it treats these `Sequences`."""
+        """Warnings about how this part treats the data, such as frames that it does not score.
+
+        Args:
+            data: The `Sequences`, on the host.
+
+        Returns:
+            Messages for `Fit.notes`.
+        """
         return [remark for child in self.children() for remark in hooks(child).data_warnings(data)]
 
     def describe(self) -> Description:
-        """Its parameters by name, for every report. By default, its trainable leaves."""
+        """The parameters by name, for `parameters`, `summary` and every other report.
+
+        Returns:
+            A dict from names to `Parameter`. By default, the trainable leaves as they are held.
+        """
         paths, structure = jax.tree.flatten_with_path(self, is_leaf=_child_of(self))
         own, described = roles(self), Description()
         for number, role in enumerate(jax.tree.leaves(own, is_leaf=_child_of(own))):
@@ -186,7 +262,11 @@ class Part(eqx.Module):
         return described
 
     def parameter_count(self) -> int:
-        """The number of free parameters, for AIC and BIC."""
+        """The number of free parameters, for AIC and BIC.
+
+        Returns:
+            By default, the count of the free entries in `describe`.
+        """
 
         def described(part: Part) -> int:
             return sum(each.count() for each in hooks(part).describe().values())

@@ -33,7 +33,19 @@ _IN_ORDER = 0.02  # Where the topology orders the states, the seeds only nudge t
 
 
 def restart(key: PRNGKeyArray, model: HMM, batch: Batch) -> HMM:
-    """A new random start of the same structure. Settings and arcs of zero stay as they are."""
+    """A new random start for a model, which works under `jit` and `vmap`.
+
+    Frames are drawn far apart, as in k-means++, and the emission is refitted around them. Settings,
+    and arcs of probability zero, stay as they are.
+
+    Args:
+        key: A JAX random key.
+        model: The model whose structure is kept.
+        batch: The data, from `pack` or `pack_padded`.
+
+    Returns:
+        An untrained model of the same structure.
+    """
     check_key(key)
     check_batch(model, batch)
     return _restart(key, model, batch, StepRules.of(model))

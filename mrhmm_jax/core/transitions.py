@@ -24,25 +24,50 @@ from mrhmm_jax.released_names import with_released_names
 
 @with_released_names
 class Transitions(Part):
-    """Without `statistics` and `update`, EM trains a subclass by gradient steps."""
+    """The base class of transition models: how the arcs between states are weighted.
+
+    A subclass must give `topology` and `usual_exits`, and may override `log_transitions` (marked
+    with `typing.override`) for arcs that vary. Without `statistics` and `update`, it is trained by
+    gradient steps within EM. An exit is one of the arcs out of a state.
+
+    Attributes:
+        reads_outputs: Whether the arcs depend on the outputs. If not, a forecast's states can be
+            exact.
+    """
 
     reads_outputs: ClassVar[bool] = True  # If not, the states of a forecast are exact.
 
     @property
     @abc.abstractmethod
     def topology(self) -> Topology:
-        """Where each exit leads."""
+        """Where each exit leads, such as `Banded()` or `Sparse(successors)`."""
 
     @abc.abstractmethod
     def usual_exits(self) -> Exits:
-        """The log weight of each state's exits when nothing is known about the frames."""
+        """The log transition probabilities when nothing is known about the frames.
+
+        Returns:
+            `[exits, states, modes, 1]`, where `modes` is 1 unless they depend on a hidden mode.
+        """
 
     def log_transitions(self, frames: Frames) -> Exits:
-        """The log weight of each state's exits, for the step out of each frame."""
+        """The log transition probabilities for the step out of each frame.
+
+        Args:
+            frames: The frames to condition on.
+
+        Returns:
+            `[exits, states, modes, frames]`, whose last two axes may be 1. By default
+                `usual_exits`.
+        """
         return self.usual_exits()
 
     def successors(self) -> Int[Array, "exits states"]:
-        """The state that each exit leads to, or -1 if it leaves the model."""
+        """The state that each exit leads to.
+
+        Returns:
+            `[exits, states]`, with -1 for an exit that leads to none.
+        """
         return jnp.asarray(self.topology.targets(*self.usual_exits().shape[:2]))
 
     def first_memory(self) -> Float[Array, "#states memory"] | None:
@@ -54,7 +79,15 @@ class Transitions(Part):
         return statistics
 
     def statistics(self, frames: Frames, counts: Exits) -> Any:
-        """All that `update` needs, from expected counts in the shape of `exits`."""
+        """The expected sufficient statistics that `update` needs.
+
+        Args:
+            frames: The frames that were scored.
+            counts: The expected uses of each arc, in the shape that `log_transitions` gave.
+
+        Returns:
+            A pytree of sums over the frames, so that those of several batches add. None by default.
+        """
         return None
 
     def describe(self) -> Description:

@@ -31,19 +31,28 @@ def sequences(
     states: Any = None,
     names: Sequence[str] | None = None,
 ) -> Sequences:
-    """Gather sequences of any lengths.
+    """Make a data set from arrays: sequences of any lengths, with optional auxiliary features.
 
     Args:
         outputs: A list of `[time, dim]` (or `[time]`) arrays, lists or data frames; one such array
             alone; or a `[sequences, time, dim]` array. NaN marks a missing value. Without
             `lengths`, a list of lists of numbers is so many sequences of one column.
-        aux: Auxiliary tracks, in the same form and with the same lengths. A data frame's columns
-            of text are coded against their first level.
+        aux: Auxiliary features (covariates), in the same form and with the same lengths. A data
+            frame's columns of text are coded against their first level.
         lengths: Cuts one long array into sequences, as in hmmlearn; or gives the true lengths of
             the rows of a padded `[sequences, time, dim]` array.
-        states: In the same form, either the known state of each frame (-1 where it is unknown) or
-            a `[time, states]` mask of those allowed.
+        states: In the same form, either the known state of each frame (-1 where it is unknown) or a
+            `[time, states]` mask of those allowed.
         names: What messages call the sequences.
+
+    Returns:
+        The `Sequences`.
+
+    Examples:
+        >>> mr.sequences([np.zeros((5, 2)), np.ones((3, 2))], aux=[np.arange(5), np.arange(3)])
+        Sequences(2 sequences, 8 frames, dim=2, aux=1)
+        >>> mr.sequences(np.zeros((8, 2)), lengths=[5, 3]).lengths.tolist()
+        [5, 3]
     """
     aux, states = aligned(aux, outputs, "aux"), aligned(states, outputs, "states")
     aux, aux_headings = _with_levels(aux)

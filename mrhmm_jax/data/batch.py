@@ -20,11 +20,17 @@ from mrhmm_jax.pytrees import form_of, replace, stack
 
 
 class Batch(eqx.Module, Source):
-    """Made by `pack` or `pack_padded`. Each stack holds chunks of one shape, along a first axis.
+    """A data set as one pytree of arrays, for use under `jit`, `vmap` and `grad`.
 
-    `shape` is the number of sequences and the length of the longest. With `idle`, a stack may end
-    in empty chunks, which do not count. `spread` is each output's standard deviation. A CPU takes
-    the chunks in turn; another `platform` takes up to `widths` of each stack side by side.
+    Make one with `pack` or `pack_padded`.
+
+    Attributes:
+        stacks: The chunks of frames. Those of one shape are stacked along a first axis.
+        shape: The number of sequences, and the length to which a query pads them.
+        idle: Whether a stack may end in empty chunks, which do not count.
+        spread: Each output's standard deviation, `[dim]`.
+        platform: What the work is laid out for. A CPU takes the chunks in turn.
+        widths: On another platform, the most chunks of each stack that run side by side.
     """
 
     stacks: tuple[Chunk, ...]

@@ -11,15 +11,26 @@ from mrhmm_jax.released_names import with_released_names
 
 @with_released_names
 class Frames(eqx.Module):
-    """NaN marks a missing value, and appears only where the matching `gaps` flag is set.
+    """The frames that an `Emission` or `Transitions` is given: a row each, in no particular order.
 
-    `aux` is standardised, and `given_aux` is the same in the user's units. Both are empty unless
-    some part's `needs` name a column. `position` counts from the start of each frame's sequence.
-    `earlier[lag]` holds the outputs `lag` frames back, and zeros where `position < lag`. `wanted`
-    is a hint: for each run of frames of equal length, the only states whose scores will be read.
-    With `fast_path`, only the fast route of a Gaussian is compiled, and the caller checks
-    `fast_path_is_exact`. If a part `looks_ahead`, `aux_ahead` holds the next frame's `aux`, or at
-    the end of a sequence its own.
+    Values are in standard units, but for any `given_outputs` in the model's `Needs`. The aux arrays
+    have no columns unless those needs name one.
+
+    Attributes:
+        outputs: `[frames, dim]`.
+        aux: `[frames, aux]`.
+        position: Each frame's number within its sequence, from 0, `[frames]`; -1 for padding.
+        earlier: For each lag in the needs, the outputs so many frames back, `[frames, dim]`; zeros
+            where `position < lag`.
+        wanted: A hint, or None. For each equal run of frames, the only states whose scores will be
+            read, `[tiles, states]`.
+        output_gaps: Whether the outputs may hold NaN, which marks a missing value.
+        aux_gaps: The same for `aux`.
+        fast_path: Whether only the fast route of a Gaussian is to be compiled. The caller checks
+            that it was exact.
+        given_aux: `aux` in your units.
+        aux_ahead: If the needs have `looks_ahead`, the next frame's `aux`; at the end of a
+            sequence, the frame's own.
     """
 
     outputs: Float[Array, "frames dim"]
@@ -40,7 +51,16 @@ class Frames(eqx.Module):
     def of_sequence(
         cls, outputs: ArrayLike, aux: ArrayLike | None = None, lags: tuple[int, ...] = ()
     ) -> "Frames":
-        """The frames of one sequence that is already as the emission is to see it."""
+        """The frames of one sequence, such as for testing an emission. Nothing is standardised.
+
+        Args:
+            outputs: `[time, dim]`.
+            aux: `[time, aux]`, or None.
+            lags: Those that `earlier` is to hold.
+
+        Returns:
+            The frames, in the order of time.
+        """
         outputs = jnp.asarray(outputs)
         aux = outputs[:, :0] if aux is None else jnp.asarray(aux)
         position = jnp.arange(len(outputs))
@@ -65,7 +85,15 @@ class Frames(eqx.Module):
         )
 
     def with_outputs(self, outputs: Float[Array, "frames other"], gaps: bool = False) -> "Frames":
-        """The same frames with other outputs, such as warped ones."""
+        """The same frames with other outputs, such as drawn or warped ones.
+
+        Args:
+            outputs: `[frames, dim]`, of any width.
+            gaps: Whether those may hold NaN.
+
+        Returns:
+            A copy of the frames.
+        """
         return replace(self, outputs=outputs, output_gaps=gaps)
 
     def ahead(self) -> "Frames":
@@ -76,12 +104,27 @@ class Frames(eqx.Module):
         return self.with_outputs(self.columns(columns), self.aux_gaps)
 
     def columns(self, columns: tuple[int, ...]) -> Float[Array, "frames columns"]:
+        """Some of the aux columns, in standard units.
+
+        Args:
+            columns: Their numbers.
+
+        Returns:
+            `[frames, columns]`.
+        """
         if not columns:
             return self.outputs[:, :0]
         return jnp.stack([self.aux[:, column] for column in columns]).T
 
     def has_earlier(self, lag: int) -> Bool[Array, " frames"]:
-        """Whether the frame `lag` back, which may be zero, exists and has no gap."""
+        """Whether each frame has a complete frame some way before it in its sequence.
+
+        Args:
+            lag: One of those in `earlier`, or 0 for the frame itself.
+
+        Returns:
+            `[frames]` booleans.
+        """
         exists, values = self.position >= lag, self.earlier[lag] if lag else self.outputs
         return exists & ~jnp.isnan(values).any(1) if self.output_gaps else exists
 

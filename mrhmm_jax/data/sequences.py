@@ -43,7 +43,24 @@ class Packed(NamedTuple):
 @with_released_names
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sequences:
-    """Made by `sequences`. Indexing with a slice, mask or list of numbers gives a subset."""
+    """A data set: sequences of any lengths, held on the host in your units.
+
+    Make one with `sequences` or `from_table`. `len` counts the sequences, and indexing with a
+    number, slice, mask or list of numbers gives a subset.
+
+    Attributes:
+        all_outputs: The outputs of all the sequences, end to end, `[frames, dim]`.
+        all_aux: Their auxiliary features, `[frames, aux]`.
+        lengths: `[sequences]`.
+        names: What messages call each sequence.
+        known: The known state of each frame or -1, `[frames]`; or None.
+        allowed: The states allowed at each frame, `[frames, states]`; or None.
+        graphs: The graph that each sequence must follow, such as that of a transcript; or None.
+        output_headings: The name and levels of each output column, if it came from a table.
+        aux_headings: The same for the aux columns.
+        origin: The table and rows that `from_table` read, or None.
+        times: A date for each frame, or None.
+    """
 
     all_outputs: Float[np.ndarray, "frames dim"]
     all_aux: Float[np.ndarray, "frames aux"]
@@ -88,14 +105,17 @@ class Sequences:
 
     @property
     def outputs(self) -> list[Float[np.ndarray, "time dim"]]:
+        """The outputs as a list, with a `[time, dim]` array for each sequence."""
         return self.split(self.all_outputs)
 
     @property
     def aux(self) -> list[Float[np.ndarray, "time aux"]]:
+        """The auxiliary features as a list, with a `[time, aux]` array for each sequence."""
         return self.split(self.all_aux)
 
     @cached_property
     def starts(self) -> Int[np.ndarray, " sequences"]:
+        """The row of `all_outputs` at which each sequence starts."""
         return np.cumsum(self.lengths) - self.lengths
 
     @cached_property
@@ -138,7 +158,14 @@ class Sequences:
         return _has_gaps(self.all_aux)
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Cut an array with a row for every frame into one array for each sequence."""
+        """Cut an array at the boundaries of the sequences.
+
+        Args:
+            rows: `[frames, ...]`, in the order of `all_outputs`.
+
+        Returns:
+            A `[time, ...]` array for each sequence.
+        """
         return [
             rows[start : start + length]
             for start, length in zip(self.starts, self.lengths, strict=True)

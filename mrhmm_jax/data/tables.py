@@ -25,15 +25,28 @@ def from_table(
     categorical: Names = (),
     time: str | None = None,
 ) -> Sequences:
-    """Sequences from a pandas, polars or Arrow table, whose rows are in the order of time.
+    """Make a data set from a data frame.
 
     The names of the columns travel with any model made from the result. Text is a category: as aux,
     it is coded against its first level. Nulls and NaN are missing values.
 
     Args:
+        table: A pandas, polars or Arrow table, whose rows are in the order of time.
+        outputs: The column or columns to model.
+        aux: The column or columns of auxiliary features (covariates).
         by: The column or columns whose values tell the sequences apart. By default there is one.
         categorical: Columns of numbers that stand for categories.
         time: The column of dates, for plots. By default a date index, or the only such column.
+
+    Returns:
+        The `Sequences`, in the order in which each first appears.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"shop": list("aaabb"), "sales": [3, 5, 4, 9, 7], "day": range(5)})
+        >>> data = mr.from_table(table, outputs="sales", aux="day", by="shop")
+        >>> data.names, data.lengths.tolist()
+        (('a', 'b'), [3, 2])
     """
     frame = opened(table)
     outputs, aux, by, categorical = (

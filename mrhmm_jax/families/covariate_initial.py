@@ -99,13 +99,22 @@ class CovariateInitial(Start):
 def add_covariate_initial(
     model: HMM, data: Sequences, *, columns: Sequence[int | str] | None = None, ridge: float = 0.0
 ) -> HMM:
-    """The same model with initial probabilities that follow each sequence's first covariates.
+    r"""Make the initial probabilities a multinomial logistic regression on the first frame's aux.
 
-    Reports give the log odds of each state against the first. The slopes start at zero.
+    $$
+    P(s_1 = i \mid u_1) \propto \pi_i \exp(b_i \cdot u_1)
+    $$
+
+    The slopes start at zero. Reports give the log odds of each state against the first.
 
     Args:
-        columns: The aux columns that drive them; all by default.
+        model: The model.
+        data: The sequences that it is to be trained on.
+        columns: The aux columns $u$, by name or number; all by default.
         ridge: The precision of a Gaussian prior on the slopes of the standardised columns.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)

@@ -167,13 +167,25 @@ def add_covariate_transitions(
     ridge: float = 0.0,
     step: Literal["out", "into"] = "out",
 ) -> HMM:
-    """The same model with arcs that follow aux columns, their slopes at zero until it is trained.
+    r"""Make the transition probabilities a multinomial logistic regression on aux columns.
+
+    $$
+    P(s_{t+1} = j \mid s_t = i, u_t) \propto a_{ij} \exp(b_{ij} \cdot u_t)
+    $$
+
+    This is a non-homogeneous HMM. The slopes start at zero. Read the result with
+    `transition_matrix` or `plot_effect`.
 
     Args:
-        columns: The aux columns that drive the arcs; all by default.
+        model: A model with fixed arcs, with or without durations.
+        data: The sequences that it is to be trained on.
+        columns: The aux columns $u$, by name or number; all by default.
         ridge: The precision of a Gaussian prior on the slopes of the standardised columns.
         step: Whether a frame's covariates govern the step "out" of it, as in depmixS4, or the step
             "into" it, as in moveHMM, LMest and statsmodels.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)

@@ -152,14 +152,19 @@ class Durations(Transitions):
 
 
 def add_durations(model: HMM, data: Sequences, longest: int = 40, *, prior: float = 1.0) -> HMM:
-    """The same model with a distribution of its own for the length of a stay in each state.
+    """Give each state an explicit duration distribution: a hidden semi-Markov model.
 
     It starts from the geometric durations that the model has, so its likelihood is unchanged. Add
     covariate transitions afterwards: they then govern where a stay leads, not how long it lasts.
 
     Args:
+        model: A model with fixed arcs, and with no hidden modes or stationary start.
+        data: The sequences that it is to be trained on.
         longest: Each duration below this has its own probability. Longer ones decay geometrically.
         prior: So many stays' worth of the starting durations, which keeps rare ones possible.
+
+    Returns:
+        The extended model, for `fit`. Its `parameters` have `durations`, `[states, longest]`.
     """
     check_data(model, data)
     check_count("longest", longest, least=2)

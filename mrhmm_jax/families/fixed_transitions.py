@@ -119,9 +119,14 @@ class FixedTransitions(Transitions):
 
 
 def add_sticky_prior(model: HMM, stays: float) -> HMM:
-    """The same model with a prior that favours long stays (Fox and others 2011).
+    """Add a sticky prior on the transitions, which favours long stays (Fox et al. 2011).
 
-    Training counts so many more `stays` in each state than the data have.
+    Args:
+        model: A model without explicit durations.
+        stays: The count that training adds to each state's arc to itself.
+
+    Returns:
+        The model with that prior, for `fit`.
     """
     check_is_model(model)
     check_number("stays", stays)

@@ -81,7 +81,24 @@ def hidden_mode_hmm(
     columns: Sequence[int] | None = None,
     **options: Unpack[ChainOptions],
 ) -> HMM:
-    """An HMM with a hidden mode that emits the aux columns. See `add_modes`."""
+    """Build a hidden-mode HMM (Shinozaki and Furui 2003).
+
+    This is `add_modes` on a new Gaussian-mixture HMM.
+
+    Args:
+        key: A JAX random key.
+        data: The sequences that give the model its units and its starting values.
+        states: The number of states.
+        modes: The number of hidden modes.
+        weights: Whether the mixture weights depend on the mode.
+        transitions: Whether the arcs do.
+        columns: The aux columns that the mode emits; all by default.
+        **options: `mixtures`, `covariance`, `topology`, `variance_floor`, `ridge`, `shrinkage` and
+            `transition_prior`, as for `regression_hmm`.
+
+    Returns:
+        An untrained model, for `fit`.
+    """
     model = plain_hmm(key, data, states, **options)
     return add_modes(model, data, modes, weights=weights, transitions=transitions, columns=columns)
 
@@ -95,13 +112,29 @@ def add_modes(
     transitions: bool = True,
     columns: Sequence[int] | None = None,
 ) -> HMM:
-    """The same model with a hidden mode, and a copy of its weights and arcs for each mode.
+    r"""Add a hidden mode: a second Markov chain that emits aux columns (Shinozaki and Furui 2003).
+
+    With state $s$, mode $k$, outputs $x$ and aux $r$, such as the speaking rate, a frame
+    contributes
+
+    $$
+    P(k_t \mid k_{t-1}) \, p(r_t \mid k_t) \, P(s_t \mid s_{t-1}, k_{t-1})
+    \sum_m w_{s_t k_t m} \, \mathcal{N}(x_t; \mu_{s_t m}, \Sigma_{s_t m})
+    $$
+
+    Each mode starts with a copy of the model's weights and arcs, and $p(r \mid k)$ is Gaussian.
 
     Args:
+        model: A model with no durations or stationary start, usually trained.
+        data: The sequences that it is to be trained on.
+        modes: The number of hidden modes.
         weights: Whether the mixture weights, if there are any, depend on the mode (HM-MW).
         transitions: Whether the arcs do (HM-TRP). Both together make the HM-HMM.
-        columns: The aux columns that the mode emits; by default, all that have no density yet.
-            The modes start at the quantiles of the first, in rising order.
+        columns: The aux columns that the mode emits; by default, all that have no density yet. The
+            modes start at the quantiles of the first, in rising order.
+
+    Returns:
+        The extended model, for `fit`.
     """
     check_count("modes", modes)
     data = check_data(model, data)

@@ -94,15 +94,26 @@ def add_mean_network(
     active: Any = None,
     ridge: float | None = None,
 ) -> HMM:
-    """The same model with a network of aux columns added to its means, from an output of zero.
+    r"""Add a small neural network of aux columns $u$ to the Gaussians' means.
 
-    To regress linearly as well, call `add_regression` first.
+    $$
+    \mu_{sm}(u) = \mu_{sm} + B_{sm} (\tanh(W u + b) - \tanh b)
+    $$
+
+    All states share the hidden layer, and $B$ starts at zero. To regress linearly as well, call
+    `add_regression` first.
 
     Args:
+        key: A JAX random key, for the hidden layer's weights.
+        model: A model built on Gaussian mixtures.
+        data: The sequences that it is to be trained on.
         columns: The aux columns that the network reads; all by default.
         width: The number of hidden units.
         active: One or zero for each of the columns, to switch it without changing any shape.
         ridge: Replaces the model's ridge, which holds back the output layer.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     random, model = generator(key), reading_aux(model, data)

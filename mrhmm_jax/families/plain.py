@@ -75,7 +75,15 @@ def plain_hmm(
 
 
 def split_mixtures(model: HMM, mixtures: int) -> HMM:
-    """Grow every state to `mixtures` components by splitting its heaviest, one at a time."""
+    """Grow each state's Gaussian mixture by splitting its heaviest component, one at a time.
+
+    Args:
+        model: A model built on Gaussian mixtures.
+        mixtures: The number of components that each state is to have.
+
+    Returns:
+        The extended model, for `fit`.
+    """
     check_count("mixtures", mixtures)
     return map_gaussians(model, lambda mixture: _split(mixture, mixtures))
 

@@ -41,11 +41,43 @@ def regression_hmm(
     active: Any = None,
     **options: Unpack[ChainOptions],
 ) -> HMM:
-    """An HMM whose means regress on the aux columns. With no aux, it is the plain HMM.
+    r"""Build a Gaussian-mixture HMM whose means regress on the aux columns (Fujinaga et al. 2001).
 
-    The options are `mixtures`, `covariance` ("diag" or "full"), `topology` ("ergodic" or
-    "left_to_right"), `variance_floor` (a share of each column's variance), and `ridge`, `shrinkage`
-    and `transition_prior` (counted in frames). See `add_regression` for the rest.
+    $$
+    p(x \mid s, u) = \sum_m w_{sm} \, \mathcal{N}(x; \mu_{sm} + B_{sm} u, \Sigma_{sm})
+    $$
+
+    This is the multiple-regression HMM, of the paper's equations 3 and 4. With no aux $u$, it is
+    the plain Gaussian HMM. An ergodic model starts from k-means, and a left-to-right one from equal
+    segments. The slopes $B$ start at zero.
+
+    Args:
+        key: A JAX random key, for the starting values.
+        data: The sequences that give the model its units and its starting values.
+        states: The number of states.
+        columns: The aux columns to regress on, by name or number; all by default, and `[]` for
+            none.
+        degree: The highest power of each centred column.
+        regressed: A `[dim]` mask of the outputs that regress; all by default.
+        groups: A label for each state. States with one label share one set of slopes.
+        active: One or zero for each of the columns, to switch it without changing any shape.
+        **options: `mixtures`, the components in each state (1). `covariance`, "diag" or "full".
+            `topology`, "ergodic" or "left_to_right", which starts in the first state and ends in
+            the last. `variance_floor`, as a share of each column's variance (1e-6). `ridge`, which
+            holds the slopes at zero, and `shrinkage`, which holds the covariances at the pooled
+            variance, each with the weight of so many frames (0). `transition_prior`, a count added
+            to every arc that exists (0).
+
+    Returns:
+        An untrained model, for `fit`.
+
+    Examples:
+        >>> u = np.tile([-1.0, 0.0, 1.0, 2.0], 4)
+        >>> x = np.r_[2 * u[:8], 20 - u[8:]] + np.tile([0.1, -0.1, -0.1, 0.1], 4)
+        >>> data = mr.sequences(x, aux=u)
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.parameters(mr.fit(model, data).model).coefficients.round(1).ravel().tolist()
+        [2.0, -1.0]
     """
     model = plain_hmm(key, data, states, **options)
     return add_regression(
@@ -84,17 +116,23 @@ def add_regression(
     active: Any = None,
     ridge: float | None = None,
 ) -> HMM:
-    """The same model with regression coefficients of zero, ready to be trained further.
+    """Make a model's means regress on aux columns, as in `regression_hmm`.
 
-    In a model with a lagged frame, `regressed` and `groups` bind that frame's coefficients too.
+    The slopes start at zero, so the likelihood is unchanged. In a model with a lagged frame,
+    `regressed` and `groups` bind that frame's coefficients too.
 
     Args:
-        columns: The aux columns to regress on; all by default.
+        model: A model built on Gaussian mixtures, usually trained.
+        data: The sequences that it is to be trained on.
+        columns: The aux columns to regress on, by name or number; all by default.
         degree: The highest power of each centred column.
-        regressed: A mask of the outputs that regress; all by default.
+        regressed: A `[dim]` mask of the outputs that regress; all by default.
         groups: A label for each state. States with one label share one set of coefficients.
         active: One or zero for each of the columns, to switch it without changing any shape.
         ridge: Replaces the model's ridge.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     model, chosen = reading_aux(model, data), chosen_columns(data, columns)

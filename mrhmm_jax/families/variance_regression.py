@@ -157,11 +157,23 @@ class VarianceRegression(GaussianMixture):
 def add_variance_regression(
     model: HMM, data: Sequences, *, columns: Sequence[int] | None = None, active: Any = None
 ) -> HMM:
-    """The same model with log variances that are linear in aux columns, from slopes of zero.
+    r"""Make the Gaussians' log variances linear in aux columns $u$ (heteroscedastic regression).
+
+    $$
+    \log \sigma^2_{smd}(u) = \log \sigma^2_{smd} + c_{sd} \cdot u
+    $$
+
+    The components $m$ of a state $s$ share the slopes $c$ of each output $d$. They start at zero,
+    and $c \cdot u$ is clipped to between -8 and 8.
 
     Args:
+        model: A model built on Gaussian mixtures with diagonal covariances.
+        data: The sequences that it is to be trained on.
         columns: The aux columns that the variances depend on; all by default.
         active: One or zero for each of the columns, to switch it without changing any shape.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     model, (chosen, switches) = reading_aux(model, data), switched_columns(data, columns, active)

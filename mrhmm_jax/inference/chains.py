@@ -38,12 +38,27 @@ class Options(TypedDict, total=False):
 
 
 class Posterior(NamedTuple):
+    """The result of `forward_backward`.
+
+    Attributes:
+        log_likelihood: That of the sequence, a scalar.
+        posteriors: The probability of each node at each frame, `[time, nodes]`.
+        arc_counts: The expected uses of each arc, in the shape of `log_transitions`.
+    """
+
     log_likelihood: Float[Array, ""]
     posteriors: Float[Array, "time nodes"]
     arc_counts: Float[Array, "*steps nodes exits"]
 
 
 class Path(NamedTuple):
+    """The result of `viterbi`.
+
+    Attributes:
+        log_probability: The joint log probability of the path and the frames, a scalar.
+        states: The node at each frame, `[time]`; -1 in the padding, or if there is no path.
+    """
+
     log_probability: Float[Array, ""]
     states: Int[Array, " time"]
 
@@ -151,14 +166,54 @@ def _path(solved: Posterior) -> Path:
 def forward_backward(
     log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
 ) -> Posterior:
-    """The log-likelihood, each frame's posterior, and the expected count of each arc."""
+    """The forward-backward algorithm for one sequence, on log probabilities of your own.
+
+    It works under `jit`, `vmap` and `grad`. An impossible sequence has a log-likelihood of minus
+    infinity and posteriors of zero. A node is a state of the chain, unless `states` ties several.
+
+    Args:
+        log_initial: `[nodes]`.
+        log_transitions: `[from, to]`, or `[time - 1, from, to]` for arcs that vary. With a `Banded`
+            or `Sparse` topology, the last axis runs over each node's exits instead.
+        log_likelihoods: The log density of each frame in each state, `[time, states]`.
+        **options: `log_final`, the log weight of ending in each node, `[nodes]`. `topology`, which
+            is `Banded()` or `Sparse(successors)`, and dense by default. `states`, the column of
+            `log_likelihoods` for each node, `[nodes]`. `length`, from which on the frames are
+            padding and may hold anything.
+
+    Returns:
+        A `Posterior`, with the `log_likelihood`, the `posteriors` and the `arc_counts`.
+
+    Examples:
+        >>> initial, arcs = np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.2, 0.8]])
+        >>> scores = np.log([[0.7, 0.1], [0.4, 0.3], [0.01, 0.6]])
+        >>> found = mr.forward_backward(initial, arcs, scores)
+        >>> round(float(found.log_likelihood), 2), found.posteriors.shape
+        (-3.74, (3, 2))
+    """
     return _solve(_chain(log_initial, log_transitions, log_likelihoods, **options), Sum())
 
 
 def viterbi(
     log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
 ) -> Path:
-    """The best path and its joint log-probability."""
+    """The Viterbi algorithm: the likeliest path of one sequence, on log probabilities of your own.
+
+    Args:
+        log_initial: `[nodes]`.
+        log_transitions: As for `forward_backward`.
+        log_likelihoods: `[time, states]`.
+        **options: `log_final`, `topology`, `states` and `length`, as for `forward_backward`.
+
+    Returns:
+        A `Path`, with its `log_probability` and its `states`.
+
+    Examples:
+        >>> initial, arcs = np.log([0.5, 0.5]), np.log([[0.9, 0.1], [0.2, 0.8]])
+        >>> scores = np.log([[0.7, 0.1], [0.4, 0.3], [0.01, 0.6]])
+        >>> mr.viterbi(initial, arcs, scores).states.tolist()
+        [0, 0, 1]
+    """
     return _path(_solve(_chain(log_initial, log_transitions, log_likelihoods, **options), Max()))
 
 
@@ -169,7 +224,18 @@ def sample_path(
     log_likelihoods: Scores,
     **options: Unpack[Options],
 ) -> Int[Array, " time"]:
-    """One path drawn from the posterior."""
+    """Draw one path from the posterior, by forward filtering and backward sampling.
+
+    Args:
+        key: A JAX random key.
+        log_initial: `[nodes]`.
+        log_transitions: As for `forward_backward`.
+        log_likelihoods: `[time, states]`.
+        **options: `log_final`, `topology`, `states` and `length`, as for `forward_backward`.
+
+    Returns:
+        The node at each frame, `[time]`; -1 in the padding, or if there is no path.
+    """
     chain = _chain(log_initial, log_transitions, log_likelihoods, **options)
     return _path(_solve(chain, Draw(key))).states
 
@@ -177,7 +243,18 @@ def sample_path(
 def forward_filter(
     log_initial: Initial, log_transitions: Arcs, log_likelihoods: Scores, **options: Unpack[Options]
 ) -> Float[Array, "time nodes"]:
-    """Each frame's state probabilities given the frames up to it. `log_final` plays no part."""
+    """The forward algorithm: each frame's state probabilities given the frames up to it.
+
+    Args:
+        log_initial: `[nodes]`.
+        log_transitions: As for `forward_backward`.
+        log_likelihoods: `[time, states]`.
+        **options: `topology`, `states` and `length`, as for `forward_backward`. `log_final` is
+            ignored.
+
+    Returns:
+        The filtered probabilities, `[time, nodes]`.
+    """
     options["log_final"] = None
     chain = _chain(log_initial, log_transitions, log_likelihoods, **options)
     return _filter(chain)

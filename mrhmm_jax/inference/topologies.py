@@ -64,7 +64,11 @@ class Dense(Topology):
 
 
 class Banded(Topology):
-    """Exit `k` of node `i` leads to node `i + k`."""
+    """The left-to-right (Bakis) topology, in which exit `k` of node `i` leads to node `i + k`.
+
+    Transitions are then `[nodes, exits]`: with two exits, each node's weights of staying and of
+    moving on.
+    """
 
     def arrivals(self, leaving: Leaving) -> Arriving:
         return jnp.stack([_shift(row, k, -jnp.inf) for k, row in enumerate(leaving)])
@@ -119,7 +123,12 @@ class Recent(WithMemory):
 
 
 class Sparse(Topology):
-    """Exit `k` of node `i` leads to node `successors[i, k]`, or nowhere if that is -1."""
+    """A topology of any arcs, given as a list of successors for each node.
+
+    Args:
+        successors: `[nodes, exits]`. Exit `k` of node `i` leads to node `successors[i, k]`, or
+            nowhere if that is -1.
+    """
 
     incoming: Float[Array, "entrances nodes"] = discrete(np.int32)
     outgoing: Float[Array, "exits nodes"] = discrete(np.int32)

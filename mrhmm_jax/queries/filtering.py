@@ -159,7 +159,13 @@ def advance(model: HMM, data: Sequences, carry: Carry, *, blind: bool = False) -
 
 @dataclass(frozen=True)
 class Filtered:
-    """`states` covers the latest chunk. `log_likelihood` covers all, but has no final weights."""
+    """The result of `filter_states`, from which filtering or a forecast can go on.
+
+    Attributes:
+        states: The filtered probabilities of the latest frames, `[time, states]` for each sequence.
+        log_likelihood: That of all the frames so far, without final weights, `[sequences]`.
+        carry: What the next call needs to know of the past.
+    """
 
     states: list[Float[np.ndarray, "time states"]]
     log_likelihood: Float[np.ndarray, " sequences"]
@@ -167,12 +173,27 @@ class Filtered:
 
 
 def filter_states(model: HMM, data: Sequences | Batch, *, after: Filtered | None = None) -> Any:
-    """Each frame's state probabilities given the frames up to it; zeros once that is impossible.
+    """Filtering: each frame's state probabilities given the frames up to it.
 
-    The result is a `Filtered`; for a batch, only the probabilities, in the form of `posteriors`.
+    They are zeros from the frame at which a sequence becomes impossible.
 
     Args:
-        after: The result for the previous chunk of the same sequences, in the same order.
+        model: The model.
+        data: `Sequences`, or a `Batch`.
+        after: The result for the previous frames of the same sequences, in the same order, to
+            filter online. Not for a batch.
+
+    Returns:
+        A `Filtered`, with `states` and `log_likelihood`. For a batch, only the probabilities,
+            `[sequences, time, states]`.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> past = mr.filter_states(model, data)
+        >>> now = mr.filter_states(model, mr.sequences([5.1]), after=past)
+        >>> now.states[0].round().tolist()
+        [[0.0, 1.0]]
     """
     if isinstance(data, Batch):
         if after is not None or not isinstance(data.stacks[0].layout, Lanes):

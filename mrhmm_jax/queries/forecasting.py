@@ -31,9 +31,14 @@ from mrhmm_jax.queries.filtering import (
 
 @dataclass(frozen=True)
 class Forecast:
-    """Step 0 is the frame after the last one seen. `draws` is None unless a key was given.
+    r"""The result of `forecast`, in your units. Step 0 is the frame after the last one seen.
 
-    An angle has its circular mean, and -2 log R for a variance, where R is the mean resultant.
+    Attributes:
+        states: The probability of each state, `[sequences, steps, states]`.
+        means: Those of the outputs, `[sequences, steps, dim]`; circular for an angle.
+        variances: In the same shape. For an angle, $-2 \log R$, where $R$ is the mean resultant
+            length.
+        draws: Simulated futures, `[sequences, draws, steps, dim]`; None unless a key was given.
     """
 
     states: Float[np.ndarray, "sequences steps states"]
@@ -51,13 +56,28 @@ def forecast(
     key: PRNGKeyArray | None = None,
     draws: int = 1000,
 ) -> Forecast:
-    """The distribution of the next `steps` states and outputs of each sequence.
+    """Forecast the next states and outputs of each sequence.
 
-    It is exact if the model conditions on nothing but the given `aux`. Otherwise (with lagged
-    frames, say) it is estimated from simulated futures, which need a `key`.
+    The result is exact if the model conditions on nothing but the given `aux`, and its emission has
+    `moments`. Otherwise (with lagged frames, say) it is estimated from simulated futures.
 
     Args:
-        aux: The future aux tracks, `steps` frames each, if the model conditions on any.
+        model: The model.
+        past: The sequences so far, or the result of `filter_states` on them.
+        steps: How many frames ahead.
+        aux: The future aux, `[steps, aux]` for each sequence, if the model conditions on any.
+        key: A JAX random key with which to simulate futures. It is required where the result is not
+            exact.
+        draws: How many futures to simulate for each sequence.
+
+    Returns:
+        A `Forecast`, with `states`, `means`, `variances` and `draws`.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.forecast(model, data, steps=2).means.round().tolist()
+        [[[5.0], [5.0]]]
     """
     sampling.check_samples(model)
     check_count("steps", steps)

@@ -28,11 +28,20 @@ def _bounds(model: HMM, frames: Frames) -> Any:
 def pseudo_residuals(
     model: HMM, data: Sequences, *, key: PRNGKeyArray | None = None
 ) -> list[Float[np.ndarray, "time dim"]]:
-    """Where each output lies in its forecast from the frames before it, as a normal quantile.
+    r"""Forecast pseudo-residuals, which are standard normal noise if the model is right.
 
-    If the model is right, each column is independent standard normal noise. A discrete value covers
-    a range of quantiles: this gives its middle, or with a `key` a random point, which is exactly
-    normal. Values that are not scored give NaN.
+    $$
+    z_t = \Phi^{-1}(P(X_t \le x_t \mid x_1, \ldots, x_{t-1}))
+    $$
+
+    Args:
+        model: A model whose emission has a distribution function.
+        data: The sequences.
+        key: A discrete value covers a range of probabilities. By default its middle is taken; with
+            a JAX random key, a random point, which makes the residual exactly normal.
+
+    Returns:
+        A `[time, dim]` array for each sequence, with NaN for values that are not scored.
     """
     from scipy.special import ndtri
 
@@ -63,9 +72,15 @@ def pseudo_residuals(
 
 
 def state_table(model: HMM, data: Sequences) -> Any:
-    """The best path and the posteriors, in the rows of the table that `from_table` was given.
+    """The Viterbi path and the state posteriors as a data frame, in the rows of your table.
 
-    The result is of that table's kind, and keeps its index and group columns.
+    Args:
+        model: The model.
+        data: Sequences from `from_table`.
+
+    Returns:
+        A table of that table's kind, with its index and group columns, a column `state`, and a
+            column `probability NAME` for each state's name or number.
     """
     chances = np.concatenate(posteriors(model, data))
     names, path = model.state_names or range(model.states), np.concatenate(best_paths(model, data))

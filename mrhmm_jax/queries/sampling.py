@@ -42,6 +42,13 @@ class TracedSequences(NamedTuple):
 
 
 class Sample(NamedTuple):
+    """The result of `sample`.
+
+    Attributes:
+        data: The drawn `Sequences`.
+        states: The states behind them, `[time]` for each sequence.
+    """
+
     data: Sequences
     states: list[Int[np.ndarray, " time"]]
 
@@ -211,12 +218,31 @@ def drawn_outputs(model: HMM, outputs: np.ndarray) -> np.ndarray:
 
 
 def sample(key: PRNGKeyArray, model: HMM, aux: Any = None, *, lengths: Any = None) -> Sample:
-    """Draw one sequence for each aux track, or of each length. Paths end as the model requires.
+    """Simulate new sequences and their states from a model.
 
-    That ending is conditioned on exactly if the arcs are fixed, and by their usual weights if not.
+    Paths end as the model requires, such as in the last state of a left-to-right model. That ending
+    is conditioned on exactly if the arcs are fixed, and by their usual weights if not.
 
-    Under jit, vmap or grad, `aux` must be arrays and `lengths` plain numbers. The result's `data`
-    then has only `outputs`, `aux`, `all_outputs` and `all_aux`, and an impossible length gives NaN.
+    Under `jit`, `vmap` or `grad`, `aux` must be arrays and `lengths` plain numbers. The result's
+    `data` then has only `outputs`, `aux`, `all_outputs` and `all_aux`, and an impossible length
+    gives NaN.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        aux: A `[time, aux]` array for each sequence, in any form that `sequences` takes, if the
+            model conditions on any. Fill the columns that the model draws itself with NaN.
+        lengths: The length of each sequence. With `aux`, it is as for `sequences`.
+
+    Returns:
+        A `Sample`, which unpacks as `data, states`.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> drawn, states = mr.sample(jax.random.key(1), model, lengths=[4, 6])
+        >>> drawn
+        Sequences(2 sequences, 10 frames, dim=1, aux=0)
     """
     check_key(key)
     check_samples(model)

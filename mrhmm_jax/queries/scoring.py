@@ -49,9 +49,21 @@ def by_frame(kernel: Kernel, model: HMM, data: Data, semiring: Semiring, fill: i
 def log_likelihood(
     model: HMM, data: Data, *, best_path: bool = False
 ) -> Float[Array, " sequences"]:
-    """One value for each sequence, in the user's units; minus infinity if it is impossible.
+    """The log-likelihood of each sequence, which works under `jit`, `vmap` and `grad`.
 
-    `best_path=True` scores the best path alone. This works under jit, vmap and grad.
+    Args:
+        model: The model.
+        data: `Sequences`, or a `Batch`.
+        best_path: Whether to score only the likeliest (Viterbi) path, and not the sum over all.
+
+    Returns:
+        `[sequences]`, in your units; minus infinity for a sequence that is impossible.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.log_likelihood(model, data).shape
+        (1,)
     """
     semiring = Max() if best_path else Sum()
     if not isinstance(data, Batch) and is_tracing():
@@ -71,15 +83,35 @@ def _marginal(model: HMM, data: Data, axis: int) -> Any:
 
 
 def posteriors(model: HMM, data: Data) -> Any:
-    """Each frame's state probabilities given its whole sequence; zeros if that is impossible.
+    """Smoothing: each frame's state probabilities given its whole sequence, by forward-backward.
 
-    A `[time, states]` array for each sequence; for a batch, one array with zeros in the padding.
+    Args:
+        model: The model.
+        data: `Sequences`, or a `Batch`.
+
+    Returns:
+        A `[time, states]` array for each sequence, of zeros if it is impossible. For a batch, one
+            `[sequences, time, states]` array with zeros in the padding.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.posteriors(model, data)[0][:, 1].round().tolist()
+        [0.0, 0.0, 0.0, 1.0, 1.0, 1.0]
     """
     return _marginal(model, data, -1)
 
 
 def mode_posteriors(model: HMM, data: Data) -> Any:
-    """Each frame's probabilities of the hidden modes, in the form of `posteriors`."""
+    """Each frame's probabilities of the hidden modes, given its whole sequence.
+
+    Args:
+        model: A model from `add_modes` or `hidden_mode_hmm`.
+        data: `Sequences`, or a `Batch`.
+
+    Returns:
+        A `[time, modes]` array for each sequence; for a batch, one padded with zeros.
+    """
     check_is_model(model)
     if model.modes is None:
         raise InputError("this model has no hidden modes")
@@ -87,9 +119,21 @@ def mode_posteriors(model: HMM, data: Data) -> Any:
 
 
 def best_paths(model: HMM, data: Data) -> Any:
-    """The likeliest state sequence for each sequence; -1 throughout if it is impossible.
+    """Viterbi decoding: the likeliest path of states for each sequence.
 
-    A `[time]` array for each sequence; for a batch, one array with -1 in the padding.
+    Args:
+        model: The model.
+        data: `Sequences`, or a `Batch`.
+
+    Returns:
+        A `[time]` array for each sequence, of -1 if it is impossible. For a batch, one
+            `[sequences, time]` array with -1 in the padding.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.best_paths(model, data)[0].tolist()
+        [0, 0, 0, 1, 1, 1]
     """
     return by_frame(kernels.paths, model, data, Max(), -1)
 
@@ -101,7 +145,16 @@ def _drawn_paths(arguments: tuple[HMM, Draw, bool], chunk: Chunk, _: None) -> An
 
 
 def sample_paths(key: PRNGKeyArray, model: HMM, data: Data) -> Any:
-    """One state sequence for each sequence, drawn from the posterior, as `best_paths` gives it."""
+    """Draw a path of states for each sequence from its posterior.
+
+    Args:
+        key: A JAX random key.
+        model: The model.
+        data: `Sequences`, or a `Batch`.
+
+    Returns:
+        The paths, in the form of `best_paths`.
+    """
     check_key(key)
     return by_frame(_drawn_paths, model, data, Draw(key), -1)
 

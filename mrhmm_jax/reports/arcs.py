@@ -33,13 +33,18 @@ from mrhmm_jax.validation import by_name
 def transition_matrix(
     model: HMM, aux: Any = None
 ) -> Float[np.ndarray, "*rows_and_modes states states"]:
-    """The `[from, to]` probabilities at given covariates; by default, at their means.
+    """The transition probabilities at given covariates, which works under `jit`, `vmap` and `grad`.
 
-    With durations, these are the arcs taken when a stay ends. This works under jit, vmap and grad.
+    With durations, these are the arcs taken when a stay ends.
 
     Args:
+        model: The model.
         aux: A dict from names to values, where a column that is left out is at its mean. Or a row
-            of all the aux columns; or a table of such rows, for a matrix each.
+            of all the aux columns; or a table of such rows. By default, all are at their means.
+
+    Returns:
+        `[from, to]`, after an axis for the rows of `aux`, and one for hidden modes, where there are
+            any.
     """
     check_is_model(model)
     described = Described(model)
@@ -60,7 +65,23 @@ def transition_matrix(
 def stationary_probabilities(
     model: HMM, aux: Any = None
 ) -> Float[np.ndarray, "*rows_and_modes states"]:
-    """Each state's share of a long sequence with constant `aux`, as for `transition_matrix`."""
+    """The stationary distribution: each state's share of a long sequence at constant covariates.
+
+    Args:
+        model: The model.
+        aux: The covariates, as for `transition_matrix`.
+
+    Returns:
+        `[states]`, after the same leading axes as in `transition_matrix`.
+
+    Examples:
+        >>> arcs = [[0.9, 0.1], [0.3, 0.7]]
+        >>> model = mr.from_parameters(
+        ...     initial=[0.5, 0.5], transitions=arcs, means=[0, 5], variances=[1, 1]
+        ... )
+        >>> mr.stationary_probabilities(model).round(2).tolist()
+        [0.75, 0.25]
+    """
     matrices, described = transition_matrix(model, aux), Described(model)
     shares = stationary_distribution(matrices.reshape(-1, *matrices.shape[-2:])).reshape(
         matrices.shape[:-1]
@@ -71,9 +92,15 @@ def stationary_probabilities(
 
 
 def state_means(model: HMM, aux: Any = None) -> Float[np.ndarray, "*rows states dim"]:
-    """The mean of each output in each state, at covariates as `transition_matrix` takes them.
+    """The mean of each output in each state, at given covariates.
 
-    It is on the response's scale, and circular for an angle.
+    Args:
+        model: A model whose emission has `moments`, and that has no lags or hidden modes.
+        aux: The covariates, as for `transition_matrix`.
+
+    Returns:
+        `[states, dim]`, after an axis for the rows of `aux` if it has several. The means are on the
+            response's scale, not the link's, and circular for an angle.
     """
     check_is_model(model)
     described = Described(model)

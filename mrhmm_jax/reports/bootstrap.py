@@ -34,7 +34,13 @@ from mrhmm_jax.validation import check_data
 
 
 class RatioTest(NamedTuple):
-    """Twice the gain in log-likelihood, its p value, and the same gain in each of the `draws`."""
+    """The result of `bootstrap_test`.
+
+    Attributes:
+        statistic: Twice the larger model's gain in log-likelihood on the data, and at least 0.
+        p: The share of the draws, with the data counted as one more, that gain as much.
+        draws: The same statistic for each simulated data set whose refits succeeded.
+    """
 
     statistic: float
     p: float
@@ -58,11 +64,25 @@ def bootstrap(
     tolerance: float = 1e-7,
     frozen: Any = None,
 ) -> Interval:
-    """`function(model)` with the standard deviation and percentile interval of its refits.
+    """A parametric bootstrap of any function of a fitted model, with percentile intervals.
 
     Each data set is drawn from the model, with the lengths, aux and gaps of `data`. Its refit
     starts at the model, and its states are then numbered as the true ones that they overlap most.
-    The arguments are as for `interval` and `fit`.
+    Refits that fail are left out, with a warning.
+
+    Args:
+        key: A JAX random key.
+        function: Gives numbers from a model, as for `interval`.
+        model: A fitted model, or its `Fit`, which knows what was held fixed.
+        data: The sequences that it was fitted to.
+        draws: How many data sets to simulate and refit.
+        level: The confidence level.
+        iterations: The most iterations of each refit.
+        tolerance: That of each refit, as for `fit`.
+        frozen: What was frozen in training, as for `fit`. A `Fit` knows this already.
+
+    Returns:
+        An `Interval`, whose `error` is the standard deviation of its `draws`.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -100,10 +120,23 @@ def bootstrap_test(
     iterations: int = 1000,
     tolerance: float = 1e-6,
 ) -> RatioTest:
-    """Whether the larger of two fitted models gains more than chance would, as with another state.
+    """A bootstrap likelihood-ratio test of two models, such as for the number of states.
 
-    That gain has no chi-squared law, so both are refitted to data drawn from the smaller (McLachlan
-    1987). The larger starts from itself, and from random starts: `restarts` in all.
+    That ratio has no chi-squared law, so both models are refitted to data drawn from the smaller
+    (McLachlan 1987).
+
+    Args:
+        key: A JAX random key.
+        smaller: The fitted model of the null hypothesis, or its `Fit`.
+        larger: The fitted alternative, or its `Fit`.
+        data: The sequences that both were fitted to.
+        draws: How many data sets to simulate.
+        restarts: The starts of the larger model on each, of which one is the model itself.
+        iterations: The most iterations of each refit.
+        tolerance: That of each refit, as for `fit`.
+
+    Returns:
+        A `RatioTest`, with the `statistic`, its `p` value and the `draws`.
     """
     check_count("restarts", restarts)
     models = [

@@ -35,15 +35,23 @@ def fit_constrained(
     iterations: int = 500,
     frozen: Any = None,
 ) -> Fit:
-    """From a fitted model, the nearest maximum at which some values are fixed or equal.
+    """Constrained maximum likelihood: refit a model with single values fixed, or tied together.
 
-    A name is a row's `parameter` in `estimates`, for its value in every state, or a pair of that
-    and a state. Give the result, not its model, to `summary`, `estimates` and `interval`, so that
-    their errors and counts allow for the constraints. Variance floors do not apply.
+    This finds a maximum near the given model, by SLSQP in float64. Variance floors do not apply. A
+    name is a row's `parameter` in `estimates`, for its value in every state, or a pair of that and
+    a state.
 
     Args:
-        fixed: Such as `{("time: reward", 0): 0.0}`.
+        model: A fitted model, or its `Fit`, which knows what was held fixed.
+        data: The training sequences.
+        fixed: A value for each of some names, such as `{("time: reward", 0): 0.0}`.
         tied: Each is a name whose values are to be equal in all states, or a list of names.
+        iterations: The most iterations of the optimiser.
+        frozen: Whole parameters to leave as they are, as for `fit`.
+
+    Returns:
+        A `Fit`. Give it, not its model, to `summary`, `estimates` and `interval`, so that their
+            errors and counts allow for the constraints.
     """
     from scipy.optimize import minimize
 

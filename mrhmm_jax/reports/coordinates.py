@@ -71,12 +71,27 @@ class Coordinates:
 
 
 def ravel(model: HMM) -> tuple[Float[Array, " size"], Callable[[Float[Array, " size"]], HMM]]:
-    """The free parameters as one vector, and a function that makes the model of any such vector.
+    """Flatten a model's free parameters into one unconstrained vector, for MCMC or any optimiser.
 
-    Every real vector gives a valid model, and no two entries say the same: tied parameters have
-    one, and probabilities are logarithms, of all but the likeliest in their row. Zeros stay zero,
-    and floors do not apply. The function works under jit, vmap and grad. Read its model with
-    `parameters`, since the entries are in the units in which the model computes.
+    Every real vector gives a valid model, and no entry is redundant: tied parameters have one, and
+    probabilities are logarithms, of all but the likeliest in their row. Zeros stay zero, and floors
+    do not apply. The entries are in standard units, so read a model with `parameters`.
+
+    Args:
+        model: The model, which cannot be traced.
+
+    Returns:
+        The vector, `[size]`, and a function that makes the model of any such vector. That function
+            works under `jit`, `vmap` and `grad`.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> vector, rebuild = mr.ravel(model)
+        >>> vector.shape  # Two means, two variances and one arc.
+        (5,)
+        >>> mr.parameters(rebuild(vector)).means[1].round().tolist()
+        [5.0]
     """
     check_is_model(model)
     coordinates = Coordinates(model)

@@ -60,10 +60,20 @@ def plot_effect(
     at: dict[str, Any] | None = None,
     level: float = 0.95,
 ) -> Figure:
-    """The transition probabilities, stationary probabilities or means against one covariate.
+    """Plot the transition probabilities, stationary probabilities or means against one covariate.
 
-    The bands are those of `interval`, at each point. The other covariates are at their means, or as
-    `at` gives them by name. `model` may be a `Fit`.
+    Args:
+        model: A fitted model, or its `Fit`, which knows what was held fixed.
+        data: The sequences that it was fitted to.
+        covariate: The aux column, by name or number.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+        of: What to draw: "transitions", "stationary" or "means".
+        at: Values for other covariates, by name. The rest are at their means.
+        level: The confidence level of the bands, which are those of `interval` at each point.
+
+    Returns:
+        The matplotlib figure.
     """
     check_choice("of", of, _EFFECTS)
     fitted = Fitted.of(model).model
@@ -141,10 +151,19 @@ def _draw_band(axes: Axes, grid: np.ndarray, found: Interval, state: int, is_cat
 def plot_densities(
     model: Any, data: Sequences, path: Destination = None, *, outputs: Sequence[int] | None = None
 ) -> Figure:
-    """A histogram of each output, with each state's fitted density and their sum.
+    """Plot a histogram of each output, with each state's fitted density and their sum.
 
     A state's density is weighted by its posteriors, and averaged over the covariates of the data.
-    `outputs` chooses the columns; by default, the first three.
+
+    Args:
+        model: A model whose emission has a distribution function, or its `Fit`.
+        data: The sequences.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+        outputs: The numbers of the output columns to draw; by default, the first three.
+
+    Returns:
+        The matplotlib figure.
     """
     model = Fitted.of(model).model
     data = check_data(model, data)
@@ -241,10 +260,24 @@ def plot_forecast(
     outputs: Sequence[int] | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Figure:
-    """The end of one sequence, and its forecast: the mean, and bands that hold 50, 80 and 95%.
+    """Plot the end of one sequence and its forecast: the mean, and bands of 50, 80 and 95%.
 
     The bands come from 2,000 simulated futures, and leave out the uncertainty of the parameters.
-    `aux` holds this sequence's future covariates. Dates go on at the data's usual spacing.
+    Dates go on at the data's usual spacing.
+
+    Args:
+        model: A model, or its `Fit`.
+        data: The sequences so far.
+        steps: How many frames ahead.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+        aux: This sequence's future covariates, `[steps, aux]`, if the model conditions on any.
+        sequence: The number of the sequence to draw.
+        outputs: The numbers of the output columns to draw; by default, the first three.
+        key: A JAX random key for the futures; `jax.random.key(0)` by default.
+
+    Returns:
+        The matplotlib figure.
     """
     model = Fitted.of(model).model
     data = check_data(model, data)

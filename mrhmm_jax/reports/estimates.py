@@ -18,12 +18,21 @@ Row = dict[str, Any]
 
 
 def estimates(model: Any, data: Sequences, *, frozen: Any = None) -> list[Row]:
-    """A row for each estimate: `parameter`, `state`, `estimate`, `error`, `low`, `high`, `z`, `p`.
+    """A table of estimates, with standard errors, Wald intervals and tests.
 
-    The 95% intervals are Wald's: on the logit scale for a probability, and on the log scale for
-    what must be positive. `z` and `p` test against zero, for what may be negative. What has no
-    standard error gets NaN, and what was held fixed has no row. `pandas.DataFrame` takes the list.
-    What all states have together has a `state` of None. The arguments are as for `standard_errors`.
+    The 95% intervals are taken on the logit scale for a probability, and on the log scale for what
+    must be positive. `z` and `p` test against zero, for what may be negative. What has no standard
+    error gets NaN, and what was held fixed has no row.
+
+    Args:
+        model: A fitted model, or its `Fit`, which knows what was held fixed.
+        data: The sequences that it was fitted to.
+        frozen: What was frozen in training, as for `fit`. A `Fit` knows this already.
+
+    Returns:
+        A list that `pandas.DataFrame` takes, with a dict for each value, of `parameter`, `state`,
+            `estimate`, `error`, `low`, `high`, `z` and `p`. A value with no axis for the states has
+            a `state` of None.
     """
     return [row for _, row in rows_of(Fitted.of(model, frozen), data)]
 

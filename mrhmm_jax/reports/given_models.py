@@ -39,15 +39,33 @@ def from_parameters(
     final: Any = None,
     data: Sequences | None = None,
 ) -> HMM:
-    """A Gaussian HMM with these parameters, in the shapes of `parameters`. They may be tracers.
+    """Build a Gaussian HMM from given parameters, in your units. They may be tracers.
+
+    Axes of length one may be left out. With `weights`, the means, variances, covariances and
+    coefficients have an axis for the components after that for the states.
 
     Args:
-        variances: For diagonal covariances. Give `covariances` instead for full ones.
+        initial: The probability of starting in each state, `[states]`.
+        transitions: `[from, to]` probabilities. A zero stays zero in training.
+        means: `[states, dim]`. With `coefficients`, these are the intercepts.
+        variances: `[states, dim]`, for diagonal covariances.
+        covariances: `[states, dim, dim]`, for full ones. Give either this or `variances`.
         weights: `[states, components]`, if the states are mixtures.
         coefficients: `[states, dim, aux]`, to regress the means on every aux column.
-        final: The weight of ending in each state; one by default.
+        final: The weight of ending in each state, `[states]`; one by default.
         data: Sets the scale on which the model computes, and on which its variance floor is
             measured. Give it if the aux columns lie far from zero or are in tiny units.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> arcs = [[0.9, 0.1], [0.3, 0.7]]
+        >>> model = mr.from_parameters(
+        ...     initial=[0.5, 0.5], transitions=arcs, means=[0, 5], variances=[1, 1]
+        ... )
+        >>> mr.best_paths(model, mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9]))[0].tolist()
+        [0, 0, 0, 1, 1, 1]
     """
     if (variances is None) == (covariances is None):
         raise InputError("give either `variances` (diagonal) or `covariances` (full matrices)")
@@ -133,9 +151,15 @@ def _blank_mixture(shape: tuple[int, ...], aux: int, is_full: bool) -> GaussianM
 
 
 def from_hmmlearn(source: Any) -> HMM:
-    """A model with the likelihood of a fitted `GaussianHMM` or `GMMHMM`.
+    """Convert a fitted Gaussian model of hmmlearn.
 
     Spherical covariances become diagonal and tied ones full, so further training unties them.
+
+    Args:
+        source: A fitted `GaussianHMM` or `GMMHMM`.
+
+    Returns:
+        A model with the same likelihood.
     """
     return from_parameters(**_hmmlearn_arguments(source))
 

@@ -20,7 +20,15 @@ Vector = Float[np.ndarray, " values"]
 
 
 class Interval(NamedTuple):
-    """Each has the form of the function's result. A bootstrap also gives its `draws`."""
+    """The result of `interval` or `bootstrap`. Each field has the form of the function's result.
+
+    Attributes:
+        estimate: The function of the fitted model.
+        error: Its standard error.
+        low: The lower confidence limit.
+        high: The upper confidence limit.
+        draws: From `bootstrap`, the function of each refit, along a new first axis; otherwise None.
+    """
 
     estimate: Any
     error: Any
@@ -68,16 +76,29 @@ def interval(
     level: float = 0.95,
     frozen: Any = None,
 ) -> Interval:
-    """`function(model)` with its standard error and confidence interval, by the delta method.
+    """A standard error and confidence interval for any function of a model, by the delta method.
 
     Each limit is the function's value where the parameters have moved so many errors in the
     direction that changes it most. So a probability's limits lie between 0 and 1, and a linear
-    function's are the usual ones. What the data do not identify gets NaN, and a warning.
+    function's are the usual ones. What is on a boundary or not identified gets NaN, and a warning.
 
     Args:
-        function: Gives numbers from a model, such as `lambda m: mr.transition_matrix(m, {"x": 2})`.
-        model: A model fitted to these data, or the `Fit`, which knows what was held fixed.
-        frozen: What was frozen in training, as for `fit`.
+        function: Gives numbers from a model, as an array or a dict or tuple of them, such as
+            `lambda m: mr.transition_matrix(m, {"x": 2})`.
+        model: A fitted model, or its `Fit`, which knows what was held fixed.
+        data: The sequences that it was fitted to.
+        level: The confidence level.
+        frozen: What was frozen in training, as for `fit`. A `Fit` knows this already.
+
+    Returns:
+        An `Interval`, with `estimate`, `error`, `low` and `high`.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> gap = mr.interval(lambda m: np.ptp(mr.parameters(m).means), mr.fit(model, data), data)
+        >>> np.round([gap.low, gap.estimate, gap.high], 1).tolist()
+        [4.8, 5.0, 5.2]
     """
     check_level(level)
     fitted = Fitted.of(model, frozen)

@@ -25,12 +25,16 @@ _STATE_AXES = "state", "to"
 def order_states(
     model: Any, by: str | Sequence[int] | None = None, names: Sequence[str] | None = None
 ) -> Any:
-    """The same model, or the same `Fit`, with its states in another order, and perhaps named.
+    """Renumber a model's states, to undo label switching, and perhaps name them.
 
     Args:
+        model: A model, or its `Fit`.
         by: The `parameter` of some rows of `estimates`, to sort by, least first. Or the present
             number of each state in the new order. By default the order stays.
         names: For the states in their new order. Summaries, tables and plots use them.
+
+    Returns:
+        The same model, or the same `Fit`, with its states in the new order.
     """
     result, model = model, getattr(model, "model", model)
     check_is_model(model)

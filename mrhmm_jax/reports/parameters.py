@@ -21,19 +21,35 @@ _EMISSION = "emission."
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """NumPy float64 copies, or tracers. `components` and `modes` are axes if there are several.
+    """A model's parameters in your units, as NumPy float64 arrays, or as tracers within JAX.
 
     `emission` and `chain` hold every parameter by name. The other fields repeat the usual ones, and
-    are None for a model that lacks them.
+    are None for a model that lacks them. Axes in brackets exist only if there are several.
 
-    A component's mean is `means + coefficients @ r`, where `regressors` names the entries of r.
-    With covariates u, an arc's probability is proportional to
-    `transitions * exp(transition_coefficients @ (u - aux_centre))`. `transition_log_odds` are the
-    slopes of each arc against staying, and `initial_log_odds` of each state against the first.
-
-    For `glm_hmm`, `means` are intercepts on the scale of the link, and a categorical output has one
-    for each level but its first, as `outputs` names them. `shapes` holds the degrees of freedom,
-    size, shape or concentration. A variance or shape that a kind does not have is NaN.
+    Attributes:
+        initial: The probability of starting in each state, `[states]`.
+        transitions: `[(modes), from, to]`, at the covariates' means.
+        final: The weight of ending in each state, `[states]`.
+        weights: Those of the mixtures, `[states, (modes), components]`.
+        means: `[states, (components), dim]`. With regressors r these are intercepts, and the mean
+            is `means + coefficients @ r`. For `glm_hmm` they are on the scale of the link, and a
+            categorical output has one for each level but its first.
+        coefficients: The slopes, `[states, (components), dim, regressors]`.
+        covariances: `[states, (components), dim, dim]`, even if they are diagonal.
+        regressors: The name of each entry of r.
+        aux_centre: The covariates' means, `[aux]`.
+        transition_coefficients: `[(modes), from, to, aux]`. At covariates u, an arc's probability
+            is proportional to `transitions * exp(transition_coefficients @ (u - aux_centre))`.
+        outputs: The name of each place along the axis `dim`.
+        shapes: For `glm_hmm`, the degrees of freedom, size, shape or concentration,
+            `[states, dim]`. A shape or variance that a kind does not have is NaN.
+        durations: The probability of each length of stay, `[states, longest]`.
+        expected_durations: The mean length of a stay, `[(modes), states]`.
+        stationary: Each state's share of a long sequence, `[(modes), states]`.
+        emission: The emission's parameters by name, such as those of `from_density`.
+        chain: All the other parameters by name.
+        transition_log_odds: The slopes of each arc against staying, `[(modes), from, to, aux]`.
+        initial_log_odds: The slopes of each first state against state 0, `[states, aux]`.
     """
 
     initial: Float[np.ndarray, " states"]
@@ -58,6 +74,7 @@ class Parameters:
 
     @property
     def variances(self) -> Float[np.ndarray, "states *components dim"]:
+        """The diagonals of `covariances`, `[states, (components), dim]`."""
         return (
             self.covariances
             if self.covariances is None
@@ -113,10 +130,25 @@ def assembled(described: Described, tables: Mapping[str, Values], part: int) -> 
 
 
 def parameters(model: HMM, *, part: int = 0) -> Parameters:
-    """The parameters in the user's units. `part` chooses among an emission's sets of mixtures.
+    """Read a model's parameters in your units. This works under `jit`, `vmap` and `grad`.
 
     Beneath a warp, the Gaussians describe the warped outputs. Variances and arcs that follow the
-    aux columns are given at `aux_centre`. This works under jit, vmap and grad.
+    aux columns are given at `aux_centre`.
+
+    Args:
+        model: The model.
+        part: Which set of Gaussians fills `means` and the like, if the emission has several, such
+            as one for each representation.
+
+    Returns:
+        The `Parameters`.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> found = mr.parameters(model)
+        >>> found.initial.tolist(), found.transitions.shape, found.means.shape
+        ([1.0, 0.0], (2, 2), (2, 1))
     """
     check_is_model(model)
     described = Described(model)
@@ -140,13 +172,39 @@ def with_parameters(
     chain: Mapping[str, Any] | None = None,
     values: Mapping[Any, Any] | None = None,
 ) -> HMM:
-    """A copy with these parameters, in the shapes and units of `parameters`. Zeros stay zero.
+    """Set some of a model's parameters, in the shapes and units of `parameters`.
 
-    `emission` and `chain` set any parameters by name. This works under jit, vmap and grad, where
-    values cannot be checked: a negative variance, or an arc that the model lacks, gives NaN.
+    Axes of length one may be left out, and a probability of zero stays zero in training. This works
+    under `jit`, `vmap` and `grad`, where values cannot be checked: a negative variance, or an arc
+    that the model lacks, gives NaN.
 
-    `values` sets single numbers last, on the host, by their names in `estimates`:
-    `{"time: variance": 900, ("time: reward", 1): -30}` sets one in every state, and one in state 1.
+    Args:
+        model: The model.
+        initial: `[states]`.
+        transitions: `[from, to]`.
+        final: `[states]`.
+        weights: `[states, components]`.
+        means: `[states, components, dim]`.
+        coefficients: `[states, components, dim, regressors]`.
+        variances: `[states, components, dim]`.
+        covariances: `[states, components, dim, dim]`, in place of `variances`.
+        transition_coefficients: `[from, to, aux]`, after `add_covariate_transitions`.
+        part: Which set of Gaussians is meant, as for `parameters`.
+        emission: Any parameters by their names in `parameters(model).emission`.
+        chain: Any by their names in `parameters(model).chain`.
+        values: Single numbers by their names in `estimates`, set last and on the host.
+            `{"time: variance": 900, ("time: reward", 1): -30}` sets one in every state, and one in
+            state 1.
+
+    Returns:
+        A copy of the model with those parameters.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> changed = mr.with_parameters(model, means=[1, 4])
+        >>> mr.parameters(changed).means.round(3).tolist()
+        [[1.0], [4.0]]
     """
     check_is_model(model)
     if variances is not None and covariances is not None:

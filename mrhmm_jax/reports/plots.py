@@ -49,7 +49,16 @@ _SCORES = {
 
 
 def plot_learning(results: Any, path: Destination = None) -> Figure:
-    """The log-likelihood at each iteration, of one result of `fit` or a list or dict of them."""
+    """Plot the learning curve: the log-likelihood at each iteration.
+
+    Args:
+        results: A `Fit`, or a list or dict of them for a line each.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+
+    Returns:
+        The matplotlib figure.
+    """
     if not isinstance(results, Mapping):
         results = dict(enumerate(results if isinstance(results, list | tuple) else [results]))
     if not results or not all(hasattr(each, "log_likelihoods") for each in results.values()):
@@ -72,9 +81,19 @@ def plot_states(
     outputs: Sequence[int] | None = None,
     aux: Sequence[int] | None = None,
 ) -> Figure:
-    """One sequence: its outputs with the likeliest state's mean, its aux, and its posteriors.
+    """Plot one sequence: its outputs with the likeliest state's mean, its aux, and its posteriors.
 
-    `outputs` and `aux` choose the columns; by default, the first three of each.
+    Args:
+        model: The model.
+        data: The sequences.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+        sequence: The number of the sequence to draw.
+        outputs: The numbers of the output columns to draw; by default, the first three.
+        aux: The same for the aux columns.
+
+    Returns:
+        The matplotlib figure.
     """
     data = check_data(model, data)
     data = data[chosen_numbers("sequence", [sequence], len(data))]
@@ -106,10 +125,20 @@ def plot_states(
 def plot_residuals(
     model: HMM, data: Sequences, path: Destination = None, *, outputs: Sequence[int] | None = None
 ) -> Figure:
-    """The `pseudo_residuals` in time, against normal quantiles, and their autocorrelation.
+    """Plot the `pseudo_residuals` in time, against normal quantiles, and their autocorrelation.
 
-    If the model fits, the points follow the line, and few bars leave the band. A discrete value
-    is put at a random point of its range. `outputs` chooses the columns; by default, three.
+    If the model fits, the points follow the line, and few bars leave the band. A discrete value is
+    put at a random point of its range.
+
+    Args:
+        model: A model whose emission has a distribution function.
+        data: The sequences.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+        outputs: The numbers of the output columns to draw; by default, the first three.
+
+    Returns:
+        The matplotlib figure.
     """
     from scipy.special import ndtri
 
@@ -143,9 +172,16 @@ def plot_residuals(
 
 
 def plot_sweep(result: Any, path: Destination = None, *, score: str | None = None) -> Figure:
-    """A sweep's score against the first setting that varies, with a line for each of the rest.
+    """Plot a sweep's score against the first setting that varies, with lines for the others.
 
-    `score` is "held_out", "log_likelihood", "bic", "aic" or "metric"; by default, what ranked it.
+    Args:
+        result: What `sweep` returned.
+        path: A file to write, in the format that its suffix names. Without one, the figure stays
+            open in pyplot.
+        score: "held_out", "log_likelihood", "bic", "aic" or "metric"; by default, what ranked it.
+
+    Returns:
+        The matplotlib figure.
     """
     if not hasattr(result, "ranked_by"):
         raise InputError(f"plot_sweep needs the result of `sweep`, not a {type(result).__name__}")

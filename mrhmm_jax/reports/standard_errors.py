@@ -21,16 +21,27 @@ _EDGE = 1e-4  # A probability this close to 0 or 1 is on the boundary.
 def standard_errors(
     model: Any, data: Sequences, *, frozen: Any = None, part: int = 0, progress: Progress = None
 ) -> Parameters:
-    """The standard error of each entry of `parameters(model)`, for a model fitted to these data.
+    """The standard error of every parameter, from the observed information.
 
     A value on a boundary, or that the data do not identify, gets NaN and a warning that names it.
     The others' errors are then conditional on it. What the model's structure fixes gets zero.
 
     Args:
-        model: Or the `Fit`, which knows what was held fixed.
-        frozen: What was frozen in training, as for `fit`.
-        progress: As for `fit`, with a step for each parameter. By default it is shown if the work
-            takes over five seconds.
+        model: A fitted model, or its `Fit`, which knows what was held fixed.
+        data: The sequences that it was fitted to.
+        frozen: What was frozen in training, as for `fit`. A `Fit` knows this already.
+        part: Which set of Gaussians is meant, as for `parameters`.
+        progress: Whether to show a display, with a step for each parameter. By default it is shown
+            if the work takes over five seconds.
+
+    Returns:
+        `Parameters` that hold the error in place of each value.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.standard_errors(mr.fit(model, data), data).means.round(2).tolist()
+        [[0.08], [0.08]]
     """
     fitted = Fitted.of(model, frozen)
     errors = assembled(Described(fitted.model), error_tables(fitted, data, progress), part)

@@ -20,14 +20,26 @@ _MOST_ROWS, _MOST_COLUMNS = 16, 8
 def summary(
     model: Any, data: Sequences | None = None, *, format: Literal["text", "frame", "latex"] = "text"
 ) -> Any:
-    """Text to print about a model, or about the result of `fit`, in the user's units.
-
-    Given the data that it was fitted to, each estimate has a standard error, a 95% interval, and
-    where that makes sense a test against zero. Below them are n, the log-likelihood, AIC and BIC.
-    A result of `fit` knows what was frozen, which is then neither counted nor shown as an estimate.
+    """Summarise a model or a fit in your units, as text to print or as a table of estimates.
 
     Args:
-        format: With data, "frame" gives that table as a data frame, and "latex" as a `tabular`.
+        model: A model, or its `Fit`. That knows what was frozen, which is then neither counted nor
+            shown as an estimate.
+        data: The sequences that it was fitted to. With them, each estimate has a standard error, a
+            95% interval, and where that makes sense a test against zero. Below are n, the
+            log-likelihood, AIC and BIC.
+        format: With data, "frame" gives that table as a data frame, and "latex" as a `tabular` for
+            booktabs.
+
+    Returns:
+        A string, or for "frame" a data frame of the kind that the data came from, or else of
+            pandas.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> print(mr.summary(model).splitlines()[0])
+        HMM: 2 states, 1 output, 5 free parameters
     """
     check_choice("format", format, ("text", "frame", "latex"))
     fitted = Fitted.of(model)

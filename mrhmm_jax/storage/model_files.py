@@ -29,7 +29,12 @@ MAX_BYTES = 8 << 30
 
 
 def save(path: PathLike, model: HMM) -> None:
-    """Write a model. If this fails, a file already at `path` is left whole."""
+    """Save a model as a safetensors file, which holds no code.
+
+    Args:
+        path: The file to write. If saving fails, a file already there is left whole.
+        model: The model.
+    """
     if isinstance(path, HMM):
         raise InputError("the path comes first: save(path, model)")
     check_is_model(model)
@@ -41,11 +46,24 @@ def save(path: PathLike, model: HMM) -> None:
 
 
 def load(path: PathLike, *, like: HMM | None = None) -> HMM:
-    """Read a model. Classes of your own that it uses must have been defined already.
+    """Load a model that `save` wrote. Loading runs no code from the file.
+
+    Classes of your own that the model uses must have been defined already.
 
     Args:
-        like: A file holds no code. For a model with functions in it, such as a density or a
-            network's activations, give one that is built in the same way. Only its code is used.
+        path: The file to read.
+        like: For a model with functions in it, such as a density or a network's activations, one
+            that is built in the same way. Only its code is used.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.regression_hmm(jax.random.key(0), data, 2, topology="left_to_right")
+        >>> mr.save("model.mrhmm", model)
+        >>> mr.load("model.mrhmm").states
+        2
     """
     if like is not None:
         check_is_model(like)

@@ -43,11 +43,26 @@ def fit_restarts(
     checkpoint: PathLike | None = None,
     **options: Unpack[EMOptions],
 ) -> Fit:
-    """`fit` from the model and from random starts of its structure, all at once: the best result.
+    """Train by EM from many random starts at once, and keep the best fit.
 
     A start that collapses on a few frames or on the variance floor has a high likelihood and no
-    meaning, so it is passed over. The result's `reached` says how many starts found its maximum.
-    The other arguments are as for `fit`.
+    meaning, so it is passed over unless all do.
+
+    Args:
+        key: A JAX random key.
+        model: The first start. The others are drawn from it by `restart`.
+        data: The training sequences.
+        restarts: The number of starts, the model included.
+        iterations: The most iterations of each.
+        tolerance: As for `fit`.
+        frozen: Parameters to leave as they are, as for `fit`.
+        progress: True for a display, or a function of the iteration and the starts still running.
+        devices: Some of this host's devices, which take groups of starts in turn.
+        checkpoint: As for `fit`.
+        **options: `method`, `tolerance_units`, `optimiser` and `gradient_steps`, as for `fit`.
+
+    Returns:
+        The best `Fit`, whose `reached` says how many starts found its maximum.
     """
     check_key(key)
     check_count("restarts", restarts)

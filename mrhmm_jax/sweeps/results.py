@@ -30,9 +30,19 @@ _SHOWN_ROWS = 30
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep:
-    """`rows` and `fits` have an entry for each member, and `summary` one for each combination of
-    the `settings`, best first. A number that does not apply is None, as is the fit of a member that
-    could not be built. `folds` gives the fold in which each sequence was held out.
+    """The result of `sweep`: tidy tables, and the models behind them.
+
+    A member is one combination of settings, fold and restart. In the tables, a number that does not
+    apply is None.
+
+    Attributes:
+        settings: The names of the settings in the grid.
+        rows: A dict for each member, with its settings and scores.
+        summary: A dict for each combination of settings, best first.
+        folds: The fold in which each sequence was held out, `[sequences]`; or None.
+        comparable: Whether the likelihoods of different settings can be compared.
+        ranked_by: "metric", "held_out" or "bic"; None if nothing could be ranked.
+        notes: The warnings, in words.
     """
 
     settings: tuple[str, ...]
@@ -47,6 +57,7 @@ class Sweep:
 
     @cached_property
     def fits(self) -> list[Fit | None]:
+        """Each member's `Fit`, in the order of `rows`; None if it could not be built."""
         return [fit() for fit in self._fits]
 
     @property
@@ -57,6 +68,7 @@ class Sweep:
 
     @property
     def best_settings(self) -> Row:
+        """The settings that ranked first. It is an `InputError` if none did."""
         return self._winner()[0]
 
     @property
@@ -70,7 +82,12 @@ class Sweep:
         return self._best
 
     def to_csv(self, path: str | os.PathLike[str], *, summary: bool = False) -> None:
-        """Write `rows`, or `summary`. Text that a spreadsheet would run or convert stays text."""
+        """Write a table as CSV. Text that a spreadsheet would run or convert stays text.
+
+        Args:
+            path: The file to write.
+            summary: Whether to write `summary` in place of `rows`.
+        """
         rows, text = self.summary if summary else self.rows, io.StringIO()
         writer = csv.writer(text)
         writer.writerow(map(spreadsheet_text, rows[0]))

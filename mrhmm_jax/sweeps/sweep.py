@@ -51,15 +51,19 @@ def sweep(
     devices: Devices = None,
     **options: Unpack[EMOptions],
 ) -> Sweep:
-    """Train a member for every combination of settings, fold and restart, and rank the settings.
+    """A grid search with restarts and cross-validation, trained together by vmapped EM.
 
-    A member is `fit(build(jax.random.fold_in(key, restart), part, **settings), part)`, where `part`
-    is the data without its fold. Settings are ranked by the metric if there is one, else by
-    held-out likelihood, else by BIC. The remaining arguments are as for `fit`.
+    Each member is `fit(build(jax.random.fold_in(key, restart), part, **settings), part)`, where
+    `part` is the data without its fold. Settings are ranked by the metric if there is one, else by
+    held-out likelihood, else by BIC.
 
     Args:
-        build: A constructor. Or a model with no grid, whose members start from `restart`.
+        key: A JAX random key, for the starts and the folds.
+        build: A constructor, such as `regression_hmm`. Or a model with no grid, whose members start
+            from `restart`.
+        data: The sequences.
         grid: A list of values for each setting, or a list of the combinations to try.
+        restarts: The starts for each combination and fold. The best in training stands for them.
         folds: How many folds to cross-validate over. One sequence is cut into blocks of time.
         groups: A label for each sequence, such as its speaker. No group is split between folds.
             Without `folds`, each is held out in turn.
@@ -68,9 +72,24 @@ def sweep(
             given the training data.
         prepare: `prepare(data, **settings)` gives the same sequences as those settings need them,
             such as with graphs for that number of states.
+        iterations: The most iterations of each member.
+        tolerance: As for `fit`.
+        frozen: Parameters to leave as they are, as for `fit`.
         memory: About how many bytes the members that run at once may take together.
         progress: True for a display, or a function of the iteration and the members still running.
+        checkpoint: As for `fit`.
         devices: Some of this host's devices, which take groups of members in turn.
+        **options: `method`, `tolerance_units`, `optimiser` and `gradient_steps`, as for `fit`.
+
+    Returns:
+        A `Sweep`, with `best_settings`, `best_model` and tables of all the scores.
+
+    Examples:
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> grid = {"variance_floor": [0.01, 0.5], "states": [2], "topology": ["left_to_right"]}
+        >>> result = mr.sweep(jax.random.key(0), mr.regression_hmm, data, grid)
+        >>> result.ranked_by, result.best_settings["variance_floor"]
+        ('bic', 0.01)
     """
     check_key(key)
     check_is_data(data)

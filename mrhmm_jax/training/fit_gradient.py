@@ -184,17 +184,26 @@ def fit_gradient(
     checkpoint: PathLike | None = None,
     devices: Devices = None,
 ) -> Fit:
-    """Minimise the negative log-likelihood and log prior per frame, over all the parameters.
+    """Train all of a model's parameters by gradient descent, with any optax optimiser.
 
-    `log_likelihoods[k]` adds each sequence's value as it was met in epoch k. The other arguments
-    are as for `fit`.
+    The loss is the negative log-likelihood and log prior, per frame.
 
     Args:
+        model: The starting model.
+        data: The training sequences, in any form that `fit` takes.
         optimiser: `optax.adam(0.05)` by default. Parameters are in standard units.
-        tolerance: Stop once five epochs in a row are this close, relatively, to the best.
+        epochs: The most passes over the data.
+        tolerance: Stop once five epochs in a row are this close, relatively, to the best. None runs
+            all the epochs.
         batch_size: The most sequences in a step. By default all of the data, or of each part.
         key: Deals the minibatches and orders them; `jax.random.key(0)` by default.
+        frozen: Parameters to leave as they are, as for `fit`.
+        progress: As for `fit`, with a step for each epoch.
+        checkpoint: As for `fit`.
         devices: Some of this host's devices, which share each minibatch.
+
+    Returns:
+        A `Fit`, whose `log_likelihoods[k]` adds each sequence's value as it was met in epoch k.
     """
     check_count("epochs", epochs)
     check_count("batch_size", 1 if batch_size is None else batch_size)

@@ -103,14 +103,30 @@ def fit_mmi(
     frozen: Any = None,
     progress: Progress = None,
 ) -> Fit:
-    """Train any family discriminatively. A step that lowers the objective is undone and halved.
+    r"""Train a model discriminatively, by maximum mutual information (MMI).
+
+    $$
+    \frac{1}{\kappa} (\log p_\kappa(\text{right}) - (1 - h) \log p_\kappa(\text{competing}))
+    $$
+
+    The objective is this plus the log prior, where $p_\kappa$ sums over paths with every score and
+    arc raised to the power $\kappa$. A step that lowers it is undone, and later steps are halved.
 
     Args:
+        model: The starting model, usually trained by `fit`.
         data: Sequences whose known or allowed `states` say which paths are right.
-        competitors: The same frames with all the paths that compete, the right ones included.
-            By default, the data without their restrictions.
+        competitors: The same frames with all the paths that compete, the right ones included. By
+            default, the data without their restrictions.
+        iterations: The number of steps, all of which are tried.
+        acoustic_scale: $\kappa$.
+        smoothing: $h$, from 0 to 1. With this and the scale at 1, the objective is that of EM.
+        optimiser: An optax optimiser; by default Adam with a learning rate of 0.01.
+        frozen: Parameters to leave as they are, as for `fit`.
+        progress: As for `fit`, but with the objective.
 
-    Both histories of the result hold the objective before each step, in standard units.
+    Returns:
+        A `Fit`, both of whose histories hold the objective before each step, in standard units. Its
+            `converged` is always false.
     """
     data = check_data(model, data)
     if competitors is None:

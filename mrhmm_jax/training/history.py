@@ -17,15 +17,24 @@ from mrhmm_jax.pytrees import ARRAYS, on_device
 
 @dataclass(frozen=True)
 class Fit:
-    """`log_likelihoods[k]` is the total before update k, and `objectives[k]` adds the log prior.
+    """The result of training: the model, its history, and any warnings.
 
-    `skipped` names the sequences that the model cannot produce, `unvisited` the states that kept
-    their parameters, and `falls` the iterations at which the objective fell by more than rounding.
-    `notes` says all this, and more, in words. `failure` says why a member of an ensemble could not
-    be trained; a fit on its own raises that as an error. `occupancy` is the expected number of
-    frames in each state. Of the `restarts` that `fit_restarts` made, so many `reached` this fit.
-    `frozen` marks the model's leaves that were not trained, and `constraints` are those of
-    `fit_constrained`; reports allow for both.
+    Attributes:
+        model: The trained model.
+        log_likelihoods: The total before each update, in your units, `[iterations]`.
+        objectives: The same with the log prior added.
+        converged: Whether training stopped by its tolerance. For EM, the objective must also never
+            have fallen.
+        skipped: The names of the sequences that the model cannot produce, which were left out.
+        unvisited: The states that no frame visits, which kept their parameters.
+        falls: The iterations at which the objective fell by more than rounding.
+        notes: All of the warnings, in words.
+        failure: Why a member of a sweep could not be trained. A fit on its own raises that instead.
+        occupancy: The expected number of frames in each state, `[states]`; None unless it was EM.
+        restarts: How many starts `fit_restarts` made.
+        reached: How many of those reached this fit.
+        frozen: For each leaf of the model, whether it was left untrained. Reports allow for this.
+        constraints: Those of `fit_constrained`, or None. Reports allow for these too.
     """
 
     model: HMM

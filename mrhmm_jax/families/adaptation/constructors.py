@@ -105,17 +105,29 @@ def add_affine(
     prior: float = 100.0,
     ignored: Sequence[int] = (),
 ) -> HMM:
-    """The same model behind an affine warp of the outputs, which starts as the identity.
+    r"""Add a learned affine map of the outputs: semi-tied covariances, or fMLLR for each speaker.
 
-    A model may have one warp of each kind, added in either order. The speaker's acts first.
+    $$
+    p(x \mid s, r) = p_0(A_r x + b_r \mid s) \, |\det A_r|
+    $$
+
+    Here $p_0$ is the model's own emission and $r$ the speaker. Each map starts as the identity. A
+    model may have one global map and one for each speaker, added in either order; the speaker's
+    acts first.
 
     Args:
-        column: The aux column that numbers each frame's speaker (NaN or -1 if unknown), for one
-            warp a speaker. None gives one warp for all frames: semi-tied covariances.
+        model: The model.
+        data: The sequences that it is to be trained on.
+        column: The aux column that numbers each frame's speaker (NaN or -1 if unknown), for fMLLR.
+            None gives one map for all frames: semi-tied covariances.
         blocks: Outputs mix only within a block. Give a number of equal blocks, or their sizes.
-        prior: Holds each warp to the identity, as strongly as this many frames would.
-        ignored: States, such as silence, whose frames have no say in a speaker's warp. The warp
-            then no longer maximises the whole likelihood. One that takes gradient steps hears all.
+        prior: Holds each map to the identity, as strongly as this many frames would.
+        ignored: States, such as silence, whose frames are left out of a speaker's statistics. The
+            map then no longer maximises the whole likelihood. A map with no closed form, which
+            takes gradient steps, uses all the states regardless.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     check_number("prior", prior, above=0)
@@ -159,9 +171,15 @@ def add_affine(
 
 
 def adapt(model: HMM, data: Sequences, iterations: int = 3) -> HMM:
-    """The model with a fresh warp for each speaker numbered in the data, and all else unchanged.
+    """Adapt a model to new speakers by fMLLR, leaving all its other parameters as they are.
 
-    The warps start from the identity, and each iteration is one pass over the data.
+    Args:
+        model: A trained model with a map for each speaker, from `add_affine(..., column=...)`.
+        data: The speakers' sequences, with their numbers in that aux column.
+        iterations: The passes over the data. Each speaker's map starts from the identity.
+
+    Returns:
+        The model with a new map for each speaker in the data.
     """
     data = check_data(model, data)
     check_count("iterations", iterations)

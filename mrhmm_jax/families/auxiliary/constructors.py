@@ -40,7 +40,23 @@ def auxiliary_hmm(
     regressed: Any = None,
     **options: Unpack[ChainOptions],
 ) -> HMM:
-    """An HMM of the outputs and the aux columns together. See `add_auxiliary`."""
+    """Build an HMM of the outputs and auxiliary variables together (Stephenson et al. 2002).
+
+    This is `add_auxiliary` on a new Gaussian-mixture HMM.
+
+    Args:
+        key: A JAX random key.
+        data: The sequences that give the model its units and its starting values.
+        states: The number of states.
+        dependence: "joint", "separate" or "independent", as for `add_auxiliary`.
+        columns: The aux columns to model; all by default.
+        regressed: A `[dim]` mask of the outputs that regress; all by default.
+        **options: `mixtures`, `covariance`, `topology`, `variance_floor`, `ridge`, `shrinkage` and
+            `transition_prior`, as for `regression_hmm`.
+
+    Returns:
+        An untrained model, for `fit`.
+    """
     model = plain_hmm(key, data, states, **options)
     return add_auxiliary(model, data, dependence=dependence, columns=columns, regressed=regressed)
 
@@ -54,17 +70,27 @@ def add_auxiliary(
     regressed: Any = None,
     ridge: float | None = None,
 ) -> HMM:
-    """The same model with a Gaussian density for aux columns, which may then hold NaN.
+    r"""Give aux columns a Gaussian density of their own (Stephenson et al. 2002).
 
-    It starts with no regression and one density for all states, so its posteriors are unchanged.
-    A model that regresses on the columns already keeps its coefficients.
+    $$
+    p(x, a \mid s) = p(a \mid s) \sum_m w_{sm} \, \mathcal{N}(x; \mu_{sm} + B_{sm} a, \Sigma_{sm})
+    $$
+
+    The columns $a$ may then hold NaN, where they are integrated out. The model starts with no
+    regression and the same density in all states, so its posteriors are unchanged. One that
+    regresses on the columns already keeps its coefficients.
 
     Args:
-        dependence: "joint" (equation 8) gives each state a density and regresses the means on the
-            columns, "separate" (9) does not regress, and "independent" (10) has one density.
-        columns: By default, all that have no density yet.
-        regressed: A mask of the outputs that regress; all by default.
+        model: A model built on Gaussian mixtures.
+        data: The sequences that it is to be trained on.
+        dependence: "joint" is the form above (the paper's equation 8). "separate" has no $B$
+            (equation 9), and "independent" has one $p(a)$ for all states (equation 10).
+        columns: The aux columns to model; by default, all that have no density yet.
+        regressed: A `[dim]` mask of the outputs that regress; all by default.
         ridge: Replaces the model's ridge.
+
+    Returns:
+        The extended model, for `fit`.
     """
     check_choice("dependence", dependence, ("joint", "separate", "independent"))
     data = check_data(model, data)
@@ -110,12 +136,26 @@ def add_discrete_auxiliary(
     bins: int | None = None,
     dependence: Literal["joint", "independent"] = "independent",
 ) -> HMM:
-    """The same model with a copy of its components for each value of one aux column (equation 4).
+    r"""Condition the Gaussians on a discrete auxiliary variable (Stephenson et al. 2002, eq. 4).
+
+    $$
+    p(x \mid s, a = l) = \sum_m w_{sm} \, \mathcal{N}(x; \mu_{slm}, \Sigma_{slm})
+    $$
+
+    Each value $l$ starts with a copy of the components, and all share the weights. The score
+    includes the probability of $l$, and is summed over $l$ wherever the column is NaN.
 
     Args:
+        model: A model built on Gaussian mixtures.
+        data: The sequences that it is to be trained on.
+        column: The number of the aux column.
         values: All that the column can hold, besides NaN; by default, those that it does hold.
         bins: Cut a continuous column into this many bins of equal counts instead.
-        dependence: "joint" gives each state its own probabilities of the values.
+        dependence: "joint" gives each state its own probabilities of the values, and "independent"
+            has one set for all.
+
+    Returns:
+        The extended model, for `fit`.
     """
     check_choice("dependence", dependence, ("joint", "independent"))
     check_count("column", column, least=0)
@@ -174,7 +214,14 @@ def _quantile_bins(seen: Float[np.ndarray, " frames"], bins: int) -> Bounds:
 
 
 def hide_auxiliary(model: HMM) -> HMM:
-    """The marginal model of the outputs, which reads none of its auxiliary variables."""
+    """Marginalise out a model's auxiliary variables, so that it scores the outputs alone.
+
+    Args:
+        model: A model from `add_auxiliary` or `add_discrete_auxiliary`, usually trained.
+
+    Returns:
+        The marginal model, which reads none of those aux columns.
+    """
     check_is_model(model)
     if not any(outermost(kind, model) for kind in (AuxiliaryMixture, DiscreteAuxiliary)):
         raise InputError("this model has no auxiliary variable to hide; see `add_auxiliary`")

@@ -39,14 +39,16 @@ def from_density(
     columns: Sequence[int] | None = None,
     missing: bool = False,
 ) -> Emission:
-    """An emission from a pure function, for `custom_hmm` or `with_emission`.
+    """Make an emission from a log-density function of one state's parameters and one frame.
+
+    EM trains it by Newton's method, with derivatives from JAX.
 
     Args:
         log_density: `log_density(params, frame)` gives one number, for one state and one frame. The
-            frame has `outputs`, `aux` and `earlier[lag]`, all in your units.
-        parameters: A starting value for each name, whose first axis is the state. One number starts
-            every state. Mark a value with `positive`, `probability`, `simplex`, `shared` or
-            `fixed`. An equinox module, such as a network, is shared by all states.
+            frame has `outputs` of shape `[dim]`, `aux` and `earlier[lag]`, all in your units.
+        parameters: A starting value for each name, `[states, ...]`. One number starts every state.
+            Mark a value with `positive`, `probability`, `simplex`, `shared` or `fixed`. An equinox
+            module, such as a network, is shared by all states.
         sample: `sample(key, params, frame)` draws the outputs, for `sample` and `forecast`.
         cdf: `cdf(params, frame)` gives the probability of a value up to each output, for
             `pseudo_residuals`.
@@ -57,6 +59,19 @@ def from_density(
         columns: The numbers of the aux columns that `frame.aux` holds; all by default.
         missing: Whether the function deals with NaN among the outputs. A frame that has no output
             at all is never scored.
+
+    Returns:
+        An emission for `custom_hmm` or `with_emission`.
+
+    Examples:
+        >>> def normal(params, frame):
+        ...     return jax.scipy.stats.norm.logpdf(frame.outputs[0], params["mean"], params["sd"])
+        >>> starts = {"mean": [1.0, 4.0], "sd": mr.shared(mr.positive(1.0))}
+        >>> data = mr.sequences([0.1, -0.2, 0.1, 5.2, 4.9, 4.9])
+        >>> model = mr.custom_hmm(data, mr.from_density(normal, starts), states=2)
+        >>> found = mr.parameters(mr.fit(model, data).model).emission
+        >>> abs(found["mean"]).round(1).tolist(), round(float(found["sd"]), 2)
+        ([0.0, 5.0], 0.14)
     """
     functions = {"log_density": log_density, "sample": sample, "cdf": cdf, "log_prior": log_prior}
     for name, function in functions.items():
@@ -120,9 +135,19 @@ def custom_hmm(
     topology: TopologyName = "ergodic",
     transition_prior: float = 0.0,
 ) -> HMM:
-    """An HMM around an emission of your own: one from `from_density`, or a subclass of `Emission`.
+    """Build an HMM around an emission of your own. See `from_density` for an example.
 
-    A function sees the data in your units. A subclass sees them standardised, unless it asks.
+    Args:
+        data: The sequences that give the model its units. A density function is tried on every
+            frame.
+        emission: One from `from_density`, which sees the data in your units; or an instance of a
+            subclass of `Emission`, which sees them standardised unless its `needs` ask otherwise.
+        states: The number of states.
+        topology: "ergodic" or "left_to_right", as for `regression_hmm`.
+        transition_prior: A count added to every arc that exists.
+
+    Returns:
+        An untrained model, for `fit`.
     """
     check_is_data(data)
     check_size(data, states, topology)
@@ -133,11 +158,16 @@ def custom_hmm(
 
 
 def with_emission(model: HMM, emission: Emission, data: Sequences | None = None) -> HMM:
-    """The same chain with another emission in place of its own.
+    """Replace a model's emission, keeping its initial probabilities and transitions.
 
     Args:
-        data: Given these, the emission is tried on every frame, and may read aux columns that the
-            model has not met.
+        model: The model.
+        emission: One from `from_density`, or an instance of a subclass of `Emission`.
+        data: Given these, a density function is tried on every frame, and the emission may read aux
+            columns that the model has not met.
+
+    Returns:
+        The model with that emission.
     """
     check_is_model(model)
     _check_is_emission(emission)

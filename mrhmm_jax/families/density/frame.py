@@ -9,7 +9,15 @@ from mrhmm_jax.data.frames import Frames
 
 
 class Frame(eqx.Module):
-    """`earlier[lag]` holds the outputs `lag` frames back, and `position` counts from 0."""
+    """The one frame that a function of `from_density` is given, in your units.
+
+    Attributes:
+        outputs: `[dim]`.
+        aux: The chosen aux columns, `[aux]`.
+        earlier: For each of the `lags`, the outputs so many frames back, `[dim]`.
+        position: The frame's number within its sequence, from 0.
+        known: For each of the `lags`, whether that frame exists. Ask through `has_earlier`.
+    """
 
     outputs: Float[Array, " dim"]
     aux: Float[Array, " aux"]
@@ -18,9 +26,15 @@ class Frame(eqx.Module):
     known: dict[int, Bool[Array, ""]]
 
     def has_earlier(self, lag: int) -> Bool[Array, ""]:
-        """Whether `earlier[lag]` exists. If not, it holds zeros.
+        """Whether `earlier[lag]` exists and is complete. What it lacks is held as zeros.
 
         A function that asks this is given such frames to score. For any other they are left out.
+
+        Args:
+            lag: One of the emission's `lags`.
+
+        Returns:
+            A boolean scalar.
         """
         return self.known[lag]
 

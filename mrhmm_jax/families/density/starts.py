@@ -27,25 +27,60 @@ def _constrained(value: Any, constraint: str) -> StartingValue:
 
 
 def positive(value: Any) -> StartingValue:
-    """Mark a parameter of `from_density` that stays above zero, and starts at `value`."""
+    """Mark a parameter of `from_density` that stays above zero.
+
+    Args:
+        value: Its starting value, which may be marked `shared` or `fixed`.
+
+    Returns:
+        The marked value.
+    """
     return _constrained(value, "positive")
 
 
 def probability(value: Any) -> StartingValue:
-    """Mark a parameter of `from_density` that stays between zero and one, and starts at `value`."""
+    """Mark a parameter of `from_density` that stays between zero and one.
+
+    Args:
+        value: Its starting value, which may be marked `shared` or `fixed`.
+
+    Returns:
+        The marked value.
+    """
     return _constrained(value, "probability")
 
 
 def simplex(value: Any) -> StartingValue:
-    """Mark a parameter whose last axis holds probabilities that add up to one. Zeros stay zero."""
+    """Mark a parameter of `from_density` whose last axis holds probabilities that add up to one.
+
+    Args:
+        value: Its starting value, `[states, ..., choices]` unless it is `shared`. Zeros stay zero.
+
+    Returns:
+        The marked value.
+    """
     return _constrained(value, "simplex")
 
 
 def shared(value: Any) -> StartingValue:
-    """Mark a parameter that all states have together, so that `value` has no axis for them."""
+    """Mark a parameter of `from_density` that is tied across all the states.
+
+    Args:
+        value: Its starting value, with no axis for the states. It may have other marks.
+
+    Returns:
+        The marked value.
+    """
     return dataclasses.replace(as_start(value), is_shared=True)
 
 
 def fixed(value: Any) -> StartingValue:
-    """Mark a parameter that training leaves at `value`. It can be read, set and mapped over."""
+    """Mark a parameter of `from_density` that is not trained. It can be read, set and mapped over.
+
+    Args:
+        value: Its value, which may have other marks.
+
+    Returns:
+        The marked value.
+    """
     return dataclasses.replace(as_start(value), is_fixed=True)

@@ -51,9 +51,20 @@ def glm_hmm(
     trials: Column | Mapping[Column, Column] | None = None,
     offset: Column | Mapping[Column, Column] | None = None,
 ) -> HMM:
-    """An HMM whose outputs each regress on the aux columns, through the link of their kind.
+    r"""Build a Markov-switching generalised linear model (GLM-HMM), with any kind of outputs.
+
+    $$
+    g(\mathrm{E}[y_t \mid s_t = s]) = \alpha_s + \beta_s \cdot u_t
+    $$
+
+    Each output $y$ has the link $g$ of its kind, and the outputs are independent given the state
+    and the regressors $u$. The predictor is the median's for "log-normal", the mean's above zero
+    for "zero-gamma", and a direction for angles.
 
     Args:
+        key: A JAX random key, for the starting values.
+        data: The sequences that give the model its units and its starting values.
+        states: The number of states.
         outputs: A kind for each output, or one for all: "gaussian", "student", "poisson",
             "negative-binomial", "bernoulli", "binomial", "categorical", "gamma", "zero-gamma",
             "log-normal", "beta", "von-mises" or "wrapped-cauchy".
@@ -65,10 +76,23 @@ def glm_hmm(
         shared: What is the same in all states: "variance" (every scale and shape), "intercept",
             "lags", "lag 1" and so on, or an aux column's name.
         initial: "stationary" starts each sequence from the chain's stationary distribution.
+        topology: "ergodic" or "left_to_right", as for `regression_hmm`.
+        transition_prior: A count added to every arc that exists.
+        variance_floor: The least variance of a Gaussian output, or squared scale of a Student one,
+            as a share of the column's variance.
         ridge: The precision of a Gaussian prior on the slopes of the standardised regressors.
         trials: The aux column that holds the number of trials of the binomial outputs.
-        offset: An aux column to add to the predictor of the counts, such as a log exposure.
-            Like `ridge` and `trials`, it may be a dict with an entry for each of some outputs.
+        offset: An aux column to add to the predictor of the counts, such as a log exposure. Like
+            `ridge` and `trials`, it may be a dict with an entry for each of some outputs.
+
+    Returns:
+        An untrained model, for `fit`.
+
+    Examples:
+        >>> data = mr.sequences([1, 3, 2, 29, 31, 30])
+        >>> model = mr.glm_hmm(jax.random.key(0), data, 2, "poisson", topology="left_to_right")
+        >>> mr.state_means(mr.fit(model, data).model).round().tolist()
+        [[2.0], [30.0]]
     """
     check_is_data(data)
     check_key(key)

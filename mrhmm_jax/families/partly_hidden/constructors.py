@@ -39,7 +39,26 @@ def partly_hidden_hmm(
     arc_shrinkage: float | None = None,
     **options: Unpack[ChainOptions],
 ) -> HMM:
-    """An HMM conditioned on earlier frames, with full covariances by default. See `add_history`."""
+    """Build a smoothed partly hidden Markov model (Ogawa and Kobayashi 2003).
+
+    This is `add_history` on a new Gaussian-mixture HMM, with full covariances by default.
+
+    Args:
+        key: A JAX random key.
+        data: The sequences that give the model its units and its starting values.
+        states: The number of states.
+        lag: The outputs regress on the frame this far back.
+        output_weight: $w_o$, from 0 to 1.
+        transition_weight: $w_t$, from 0 to 1.
+        arcs: "printed", "normalised" or None, as for `add_history`.
+        arc_lag: As for `add_history`.
+        arc_shrinkage: As for `add_history`.
+        **options: `mixtures`, `covariance`, `topology`, `variance_floor` and `transition_prior`, as
+            for `regression_hmm`; `ridge` and `shrinkage`, as for `add_history`.
+
+    Returns:
+        An untrained model, for `fit`.
+    """
     options.setdefault("covariance", "full")
     return add_history(
         plain_hmm(key, data, states, **options),
@@ -69,20 +88,41 @@ def add_history(
     ridge: float | None = None,
     arc_shrinkage: float | None = None,
 ) -> HMM:
-    """The same model, ready to learn how its outputs and arcs depend on earlier frames.
+    r"""Make the outputs and arcs depend on earlier frames (Ogawa and Kobayashi 2003, equation 2).
+
+    State $i$, and the step from it to $j$, get the log scores
+
+    $$
+    w_o \log p(x_t \mid x_{t-N}, i) + (1 - w_o) \log p(x_t \mid i)
+    $$
+
+    $$
+    \log a_{ij} + w_t (\log c_{ij}(x_{t-1}) - \log b_i(x_{t-1}))
+    $$
+
+    where $c_{ij}$ is a Gaussian of the frames before that arc. The score is a density only if each
+    weight is 0 or 1, and with "printed" arcs only if $w_t = 0$. Otherwise the model cannot be
+    sampled, and has no standard errors.
 
     Args:
-        lag: The outputs regress on the frame this far back.
-        output_weight: w_o of equation 2, from 0 (the HMM's emission) to 1 (the regression alone).
-        transition_weight: w_t, likewise for the arcs.
-        arcs: "printed" is the paper's form, and "normalised" one whose arcs sum to one. None keeps
-            the model's own arcs, which is the same as w_t = 0 and cheaper.
+        model: A model built on Gaussian mixtures.
+        data: The sequences that it is to be trained on.
+        lag: $N$. The outputs regress on the frame this far back.
+        output_weight: $w_o$, from 0 (the HMM's emission) to 1 (the regression alone).
+        transition_weight: $w_t$, likewise for the arcs.
+        arcs: "printed" is the paper's form, in which $b_i$ is one Gaussian. "normalised" has
+            $b_i = \sum_j a_{ij} c_{ij}$. None keeps the model's own arcs, which is the same as
+            $w_t = 0$ and cheaper.
         arc_lag: The step out of frame t depends on frame t - `arc_lag`.
         covariance: "full" converts a diagonal model.
         shrinkage: Frames' worth of pooled variance in each covariance. By default the number of
-            outputs, or the model's own if that is more. `ridge` has the same default.
-        arc_shrinkage: Frames' worth of its state's Gaussian in each arc's. By default, one for
-            each parameter of that Gaussian.
+            outputs, or the model's own if that is more.
+        ridge: Frames' worth of prior that holds the regression at zero, with a like default.
+        arc_shrinkage: Frames' worth of its state's Gaussian in each arc's. By default, one for each
+            parameter of that Gaussian.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = check_data(model, data)
     check_count("lag", lag)

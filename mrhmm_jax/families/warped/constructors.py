@@ -57,9 +57,25 @@ def warped_hmm(
     blocks: Blocks = 1,
     **options: Unpack[ChainOptions],
 ) -> HMM:
-    """An HMM whose states each have an exact warp, or choose among `representations` if given.
+    """Build an HMM whose states each score the frame in a space of their own (Mokbel et al. 1997).
 
-    See `add_warps` and `add_representations`, and `regression_hmm` for the options.
+    This is `add_warps` on a new Gaussian-mixture HMM, or `add_representations` if those are given.
+
+    Args:
+        key: A JAX random key.
+        data: The sequences that give the model its units and its starting values.
+        states: The number of states.
+        bijection: As for `add_warps`; by default, each state learns a small flow.
+        representations: For each other view of the frame, the aux columns that hold it.
+        jacobian: As for `add_representations`.
+        cells: As for `add_representations`.
+        matrices: As for `add_representations`.
+        blocks: As for `add_representations`.
+        **options: `mixtures`, `covariance`, `topology`, `variance_floor`, `ridge`, `shrinkage` and
+            `transition_prior`, as for `regression_hmm`.
+
+    Returns:
+        An untrained model, for `fit`.
     """
     model = plain_hmm(key, data, states, **options)
     if representations is None:
@@ -78,7 +94,14 @@ def warped_hmm(
 
 
 def chosen_representations(model: HMM) -> Int[np.ndarray, " states"]:
-    """Each state's choice: 0 for the reference, and k for the k-th representation or bijection."""
+    """The representation that each state has chosen.
+
+    Args:
+        model: A model from `add_representations`, or from `add_warps` with a list of maps.
+
+    Returns:
+        `[states]`, with 0 for the outputs themselves, and k for the k-th representation or map.
+    """
     check_is_model(model)
     for choice in outermost(Choice, model.emission):
         return np.asarray(choice.merits).argmax(1)
@@ -86,7 +109,14 @@ def chosen_representations(model: HMM) -> Int[np.ndarray, " states"]:
 
 
 def log_jacobians(model: HMM) -> Float[np.ndarray, " representations"]:
-    """Each representation's estimated log determinant: the mean over cells, in standard units."""
+    """The estimated log determinant of each representation's Jacobian, in standard units.
+
+    Args:
+        model: A model from `add_representations`.
+
+    Returns:
+        `[representations]`, each the mean over the cells of its codebook.
+    """
     check_is_model(model)
     spaces = outermost(Representation, model.emission)
     return np.array([np.mean(each.log_determinants) for each in spaces])
@@ -112,14 +142,29 @@ def add_representations(
     matrices: Sequence[Any] | None = None,
     blocks: Blocks = 1,
 ) -> HMM:
-    """The same model, whose states may leave the outputs for another view of the frame.
+    r"""Let each state choose among several representations of the frame (Mokbel et al. 1997).
+
+    $$
+    \log p(x \mid s) = \log p_k(x_k \mid s) - \log |\det J_k(x)|
+    $$
+
+    Here $x_k$ is the representation that state $s$ has chosen, and $J_k$ the Jacobian from it to
+    the outputs. EM fits all of them, and each state takes the one that scores best. The Jacobians
+    are estimates, so the score is not a density; those of `add_warps` are exact.
 
     Args:
+        model: A model built on Gaussian mixtures, usually trained.
+        data: The sequences that it is to be trained on.
         representations: For each other view, the aux columns that hold it, one for each output.
-        jacobian: Which of the paper's estimates of the Jacobian to use.
+        jacobian: The paper's estimate to use. "pseudo-inverse" is one matrix (equations 9 and 10).
+            "regression" (equation 7) and "covariance" (equation 11) have one for each cell of a
+            codebook.
         cells: The size of the codebook, for "regression" and "covariance".
         matrices: For "pseudo-inverse": the A of equation 6 for the outputs, then for each view.
         blocks: For the others: the Jacobian's diagonal blocks, as a number of equal ones or sizes.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = _check_unwarped(model, data)
     check_choice("jacobian", jacobian, ("pseudo-inverse", "regression", "covariance"))
@@ -203,13 +248,24 @@ def add_warps(
     *,
     prior: float = 10.0,
 ) -> HMM:
-    """The same model with an invertible warp of the outputs in each state, and exact Jacobians.
+    r"""Give each state an invertible warp $f_s$ of the outputs, with its exact Jacobian.
+
+    $$
+    p(x \mid s) = p_0(f_s(x) \mid s) \, |\det f_s'(x)|
+    $$
+
+    Here $p_0$ is the model's own emission. This is equation 2 of Mokbel et al. 1997, as a density.
 
     Args:
+        model: The model.
+        data: The sequences that it is to be trained on.
         bijection: By default each state learns a small flow, from the identity. Or give a
-            differentiable map of one frame in your units: each state learns its own copy of an
-            equinox module's arrays. From a list of maps, each state chooses one or none.
+            differentiable map from `[dim]` to `[dim]` in your units, and each state learns its own
+            copy of an equinox module's arrays. From a list of maps, each state chooses one or none.
         prior: How strongly the default flow is held to the identity.
+
+    Returns:
+        The extended model, for `fit`.
     """
     data = _check_unwarped(model, data)
     check_number("prior", prior)
