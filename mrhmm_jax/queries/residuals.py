@@ -15,7 +15,7 @@ from mrhmm_jax.data.tables import as_table
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.gaussian.kmeans import generator
 from mrhmm_jax.namespaces import precise
-from mrhmm_jax.queries.filtering import advance, host_frames, opening
+from mrhmm_jax.queries.filtering import advance, host_frames, initial_carry
 from mrhmm_jax.queries.scoring import best_paths, posteriors
 from mrhmm_jax.validation import check_data
 
@@ -28,18 +28,27 @@ def _bounds(model: HMM, frames: Frames) -> Any:
 def pseudo_residuals(
     model: HMM, data: Sequences, *, key: PRNGKeyArray | None = None
 ) -> list[Float[np.ndarray, "time dim"]]:
-    """Where each output lies in its forecast from the frames before it, as a normal quantile.
+    r"""Forecast pseudo-residuals, which are standard normal noise if the model is right.
 
-    If the model is right, each column is independent standard normal noise. A discrete value covers
-    a range of quantiles: this gives its middle, or with a `key` a random point, which is exactly
-    normal. Values that are not scored give NaN.
+    $$
+    z_t = \Phi^{-1}(P(X_t \le x_t \mid x_1, \ldots, x_{t-1}))
+    $$
+
+    Args:
+        model: A model whose emission has a distribution function.
+        data: The sequences.
+        key: A discrete value covers a range of probabilities. By default its middle is taken; with
+            a JAX random key, a random point, which makes the residual exactly normal.
+
+    Returns:
+        A `[time, dim]` array for each sequence, with NaN for values that are not scored.
     """
     from scipy.special import ndtri
 
     data = check_data(model, data, streamed=True)
     if data.graphs is not None or model.needs().not_a_density:
         raise InputError("pseudo-residuals need a model that is a density, and no graphs")
-    carry = opening(model, data)
+    carry = initial_carry(model, data)
     with jax.enable_x64():  # For the far tails.
         below, above = jax.device_get(_bounds(precise(model), host_frames(model, data, carry)[0]))
     if below is None:
@@ -63,9 +72,15 @@ def pseudo_residuals(
 
 
 def state_table(model: HMM, data: Sequences) -> Any:
-    """The best path and the posteriors, in the rows of the table that `from_table` was given.
+    """The Viterbi path and the state posteriors as a data frame, in the rows of your table.
 
-    The result is of that table's kind, and keeps its index and group columns.
+    Args:
+        model: The model.
+        data: Sequences from `from_table`.
+
+    Returns:
+        A table of that table's kind, with its index and group columns, a column `state`, and a
+            column `probability NAME` for each state's name or number.
     """
     chances = np.concatenate(posteriors(model, data))
     names, path = model.state_names or range(model.states), np.concatenate(best_paths(model, data))

@@ -16,7 +16,7 @@ from mrhmm_jax.data.chunk import Chunk
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.pytrees import replace
 from mrhmm_jax.reports.described import Described, with_tables
-from mrhmm_jax.reports.names import Entry, named
+from mrhmm_jax.reports.names import ParameterEntry, named
 from mrhmm_jax.validation import blank_chunk
 
 _STATE_AXES = "state", "to"
@@ -25,12 +25,16 @@ _STATE_AXES = "state", "to"
 def order_states(
     model: Any, by: str | Sequence[int] | None = None, names: Sequence[str] | None = None
 ) -> Any:
-    """The same model, or the same `Fit`, with its states in another order, and perhaps named.
+    """Renumber a model's states, to undo label switching, and perhaps name them.
 
     Args:
+        model: A model, or its `Fit`.
         by: The `parameter` of some rows of `estimates`, to sort by, least first. Or the present
             number of each state in the new order. By default the order stays.
         names: For the states in their new order. Summaries, tables and plots use them.
+
+    Returns:
+        The same model, or the same `Fit`, with its states in the new order.
     """
     result, model = model, getattr(model, "model", model)
     check_is_model(model)
@@ -108,7 +112,7 @@ def _renumbered(result: Any, model: HMM, order: list[int]) -> Any:
     def renumbered(found: re.Match[str]) -> str:
         return re.sub(r"\d+", lambda number: str(place_of[int(number[0])]), found[0])
 
-    def moved(entry: Entry) -> Entry:
+    def moved(entry: ParameterEntry) -> ParameterEntry:
         axes = described.axes(entry.table, described.table(entry.table).shape)
         if entry.table.startswith("initial_") and order[0]:
             raise InputError(
