@@ -95,7 +95,8 @@ def divide_or_zero(top: Array, bottom: Array) -> Array:
 @jax.custom_jvp
 def safe_log(values: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     """The logarithm, with a gradient of zero in place of NaN at zero."""
-    return jnp.log(values)
+    # JAX 0.10 forgets the rule below in the second derivative of a scan, and differentiates this.
+    return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1.0, values)))
 
 
 @safe_log.defjvp

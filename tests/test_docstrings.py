@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 
 import mrhmm_jax
+import mrhmm_jax.experiments
+import mrhmm_jax.speech
 from mrhmm_jax.core.hmm import Statistics
 from mrhmm_jax.core.parts import Part
 from mrhmm_jax.families.density.frame import Frame
@@ -25,7 +27,7 @@ from mrhmm_jax.reports.intervals import Interval
 from mrhmm_jax.reports.parameters import Parameters
 from mrhmm_jax.sweeps.results import Sweep
 
-MODULES = (mrhmm_jax,)
+MODULES = mrhmm_jax, mrhmm_jax.speech, mrhmm_jax.experiments
 
 # Users are given these, and do not import them.
 RESULTS = (

@@ -135,9 +135,11 @@ class TrainingPlan(NamedTuple):
     memory: float
     devices: list[Any] | None = None
 
-    def train(self, members: Sequence[Member], data: Callable[[], str]) -> tuple[list[Fit], Many]:
+    def train(
+        self, members: Sequence[Member], data: Callable[[], str], kind: Callable[..., Many] = Many
+    ) -> tuple[list[Fit], Many]:
         """`data` gives a digest of what each member trains on."""
-        many = Many(members, self.rules, self.frozen, self.memory, self.devices)
+        many = kind(members, self.rules, self.frozen, self.memory, self.devices)
 
         def identity() -> Identity:
             return Identity(data(), [each.model for each in members], (self.rules, many.frozen))

@@ -121,6 +121,13 @@ class Group(EMTrainer):
         model = jax.tree.unflatten(structure, [old if same else new for new, (old, same) in moved])
         return reached._replace(step=reached.step._replace(model=model)), records
 
+    def drop(self, is_hopeless: Callable[[History], bool]) -> None:
+        """Train these members no further. They count as failures."""
+        dropped = np.array([each.running and is_hopeless(each) for each in self.histories])
+        for history in itertools.compress(self.histories, dropped):
+            history.failure = "it could not have caught up with the best"
+        self.tracker = self.tracker._replace(converged=np.asarray(self.tracker.converged) | dropped)
+
     def log_likelihoods(self) -> list[Float[np.ndarray, " sequences"]]:
         """By one more iteration, which is more than is needed, but is compiled already."""
         self.tracker = self.stacked([Tracker.fresh()])

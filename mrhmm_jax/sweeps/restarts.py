@@ -1,6 +1,7 @@
 """The best of many restarts."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -14,19 +15,44 @@ from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError, check_count
 from mrhmm_jax.files import PathLike
-from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, EMOptions, TrainingPlan
+from mrhmm_jax.sweeps.fit_many import DEFAULT_MEMORY, EMOptions, Many, TrainingPlan
 from mrhmm_jax.sweeps.groups import Member
 from mrhmm_jax.sweeps.starts import restart_keys, starts
 from mrhmm_jax.training.devices import Devices, own_devices
 from mrhmm_jax.training.diagnosis import add_diagnostics, has_collapsed
-from mrhmm_jax.training.em_trainer import Rules
+from mrhmm_jax.training.em_trainer import ROOM, Rules
 from mrhmm_jax.training.fingerprints import digest
-from mrhmm_jax.training.history import Fit, emit_warnings
+from mrhmm_jax.training.history import Fit, History, emit_warnings
 from mrhmm_jax.training.loop import Schedule
 from mrhmm_jax.training.progress import Progress
 from mrhmm_jax.validation import check_data
 
 _SAME = 0.01  # Objectives this close, or as close as rounding allows, are one maximum.
+
+
+class Race(Many):
+    """Restarts, of which those that cannot catch up with a finished one are dropped."""
+
+    def __init__(self, iterations: int, *given: Any) -> None:
+        super().__init__(*given)
+        self._iterations = iterations
+
+    def advance(self, budget: int) -> int:
+        # They are judged at fixed iterations, so that the result does not depend on the clock.
+        before = max(len(history.objectives) for history in self.histories)
+        ran = super().advance(min(budget, ROOM - before % ROOM))
+        if (before + ran) % ROOM == 0 and (left := self._iterations - before - ran):
+            finished = [fit for fit in self.results() if fit.converged and not fit.skipped]
+            sound = [fit.objectives[-1] for fit in finished if not has_collapsed(fit)]
+            for _, group in self.groups:
+                group.drop(partial(_cannot_reach, max(sound, default=-np.inf) - _SAME, left))
+        return ran
+
+
+def _cannot_reach(target: float, iterations: int, history: History) -> bool:
+    """Even if each of these iterations gained as much as the last."""
+    before, now = history.objectives[-2:]
+    return now + iterations * abs(now - before) < target
 
 
 def fit_restarts(
@@ -46,7 +72,9 @@ def fit_restarts(
     """Train by EM from many random starts at once, and keep the best fit.
 
     A start that collapses on a few frames or on the variance floor has a high likelihood and no
-    meaning, so it is passed over unless all do.
+    meaning, so it is passed over unless all do. Once a start has converged, any other is dropped
+    that would not catch up with it by gaining as much in every iteration left as in its last.
+    `sweep` trains every start to the end.
 
     Args:
         key: A JAX random key.
@@ -75,7 +103,7 @@ def fit_restarts(
     if any(jax.tree.leaves(fixed)):
         drawn = [eqx.combine(eqx.filter(model, fixed), start) for start in drawn]
     members = [Member(start, data) for start in (model, *drawn)]  # type: ignore[arg-type]
-    fits = plan.train(members, lambda: digest(data))[0]
+    fits = plan.train(members, lambda: digest(data), partial(Race, iterations))[0]
     if not (working := [fit for fit in fits if not fit.failure]):
         raise InputError(add_diagnostics(fits[0], model, data, (), tolerance).failure)
     sound = [fit for fit in working if not has_collapsed(fit)] or working

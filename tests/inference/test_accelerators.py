@@ -92,8 +92,9 @@ def test_padded_arrays_take_the_platform_too():
 def test_fit_sweeps_and_queries_use_the_back_ends_layout(small_chunks, monkeypatch):
     def study():
         data = ragged(list(range(40, 130)))
-        model = mr.regression_hmm(KEY, data, 3, topology="left_to_right")
-        words = data.with_graphs([chain(6 + number % 3, 3) for number in range(len(data))])
+        # With three states every node would have the same one, and paths would tie.
+        model = mr.regression_hmm(KEY, data, 4, topology="left_to_right")
+        words = data.with_graphs([chain(6 + number % 3, 4) for number in range(len(data))])
         rows = mr.sweep(KEY, model, data, restarts=2, iterations=2, tolerance=None).rows
         totals = [quiet_fit(model, each, 2).log_likelihoods for each in (data, words)]
         paths = np.concatenate([*mr.best_paths(model, data), *best_node_paths(model, words)])

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrhmm_jax as mr
+from mrhmm_jax.numerics import log_sum
 
 FIRST, LAST = np.float32([0, -np.inf]), np.float32([-np.inf, 0])
 EVEN = np.log(np.full((2, 2), 0.5, np.float32))
@@ -83,3 +84,17 @@ def test_the_smallest_loops_compile(states):
     total = mr.forward_backward(*free, scores).log_likelihood
     assert_allclose(total, np.log(np.exp(scores).sum(1)).sum(), atol=1e-3)
     assert_array_equal(mr.viterbi(*free, scores).states, scores.argmax(1))
+
+
+def test_the_curvature_of_a_scan_ignores_a_state_that_nothing_reaches():
+    arcs = np.array([[0, -np.inf, 0], [0, -np.inf, 0], [0, -np.inf, 1]], np.float32)
+
+    def total(scale):
+        def step(belief, _):
+            return log_sum(belief[:, None] + arcs) + scale, None
+
+        return jax.numpy.exp(jax.lax.scan(step, scale * np.arange(3), length=3)[0]).sum()
+
+    ends, rates = np.linalg.matrix_power(np.exp(arcs), 3).sum(1), 3 + np.arange(3)
+    expected = ends @ (rates**2 * np.exp(0.1 * rates))
+    assert_allclose(jax.jvp(jax.grad(total), (0.1,), (1.0,))[1], expected, 1e-5)

@@ -1,9 +1,13 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 
 import mrhmm_jax as mr
+from mrhmm_jax.sweeps import restarts
 
 KEY = jax.random.key(0)
 VALUES = 3 * (np.arange(500) // 50 % 2) + np.random.default_rng(0).normal(size=500)
@@ -48,3 +52,19 @@ def test_counts_join_modes_and_sweeps():
 
     study = mr.sweep(KEY, build, data, {"states": [1, 2]}, folds=2, restarts=2, iterations=10)
     assert study.best_settings == {"states": 2}
+
+
+def test_hopeless_starts_are_dropped_and_the_best_is_that_of_all_run_to_the_end():
+    data = mr.sequences(np.array(rgnp))
+    model, seen = mr.regression_hmm(KEY, data, 4), {"raced": [], "all": []}
+    watch = {name: lambda _, running, own=own: own.append(running) for name, own in seen.items()}
+    with warnings.catch_warnings(action="ignore", category=mr.DataWarning):
+        raced = mr.fit_restarts(KEY, model, data, 16, 300, progress=watch["raced"])
+        unwatched = mr.fit_restarts(KEY, model, data, 16, 300)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(restarts, "_cannot_reach", lambda *given: False)
+            whole = mr.fit_restarts(KEY, model, data, 16, 300, progress=watch["all"])
+    assert sum(seen["raced"]) < 0.9 * sum(seen["all"])
+    for other in unwatched, whole:
+        assert_array_equal(raced.objectives, other.objectives)
+    assert raced.reached == unwatched.reached

@@ -73,7 +73,7 @@ def label_score(label: Label, edges: Float[np.ndarray, " time+1"], scores: Score
 
 
 def mismatched(aligned: Sequence[Aligned]) -> list[str]:
-    """The ids of the utterances whose scores are outliers, or are low by any measure; worst first."""
+    """The ids of the utterances whose scores are outliers, or low by any measure; worst first."""
     scores = {each.utterance.id: each.score for each in aligned if each.score is not None}
     values, limit = np.array(list(scores.values())), _SURELY_WRONG
     if len(values) >= _ENOUGH_FOR_OUTLIERS:

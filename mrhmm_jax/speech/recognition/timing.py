@@ -47,7 +47,7 @@ def evenly_divided(alignment: Alignment, spans: Spans | None = None) -> Alignmen
             segments.append((end, pauses[word]))
         segments.append((start, number))
     segments += [(spans[-1, 1], pause) for pause in pauses[-1:]]
-    starts, order = np.array(segments).T
+    starts, order = np.array(segments)[:, 0], np.array(segments)[:, 1]
     lengths = np.diff([0, *starts[1:], len(alignment.nodes)])
     firsts, stops = graph.phone.searchsorted(order), graph.phone.searchsorted(order, "right")
     nodes = [

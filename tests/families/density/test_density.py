@@ -40,7 +40,8 @@ def normal_like(model, **options):
 
 
 def estimated(model, data, *names):
-    model = mr.fit(model, data).model
+    # The peers find the maximum itself, and the default tolerance may stop a little short of it.
+    model = mr.fit(model, data, iterations=20, tolerance=None).model
     tables = mr.parameters(model).emission, mr.standard_errors(model, data).emission
     return (np.concatenate([table[name].ravel() for name in names]) for table in tables)
 
