@@ -3,7 +3,7 @@
     python -m benchmarks.kaldi PEER FOLDER...
 
 PEER is the script kaldi_gmm.py, with Kaldi's programs on the PATH. Each FOLDER comes from
-`benchmarks.speech_folders`. The two run at once, on one core each; see docs/best.md.
+`benchmarks.speech_folders`. The two run at once, on one core each; see docs/recogniser.md.
 """
 
 import argparse

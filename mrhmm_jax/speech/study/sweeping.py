@@ -53,7 +53,7 @@ def _label(point: Mapping[str, Any]) -> str:
 
 
 def _text(value: Any) -> str:
-    return "+".join(value) if isinstance(value, tuple) else str(value)
+    return "+".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
 def _fit(recogniser: Recogniser, decoder: MultiPassDecoder, training: object) -> dict[str, float]:

@@ -9,6 +9,7 @@ import pytest
 import soundfile
 
 import mrhmm_jax as mr
+from mrhmm_jax.cli.flags import grid_of
 from mrhmm_jax.cli.main import main
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.experiments import Runner, tasks
@@ -19,6 +20,7 @@ from mrhmm_jax.speech.recipes.families import FAMILIES
 from mrhmm_jax.speech.recognition.decoding import align_recordings, best_words, recognise
 from mrhmm_jax.speech.recognition.measuring import measure
 from mrhmm_jax.speech.recognition.recogniser import load_recogniser, save_recogniser
+from mrhmm_jax.speech.study.sweeping import sweep_corpus
 from tests.speech.study import tiny
 
 IDEA = """
@@ -82,6 +84,13 @@ def test_it_is_compared_trained_and_swept_from_the_command_line(folder, monkeypa
     assert "--family FILE.py:NAME" in capsys.readouterr().err
     assert not main(["decode", "mrhmm-sweep/best.mrhmm", f"{test.id}.wav", "--family", own])
     assert capsys.readouterr().out == f"{test.id}\t{test.words[0]}\n"
+
+
+def test_a_sweep_labels_a_setting_that_is_a_tuple_of_numbers():
+    recipe = Recipe(Family("layers", lambda model, data, widths: model, settings={"widths": (2,)}))
+    grid = grid_of(["widths=4+4,8"], recipe)
+    results, _ = sweep_corpus(Study(CORPUS), RECIPE.but(family=recipe.parts), grid, 2, 1)
+    assert {row["label"] for row in results["rows"]} == {"widths=4+4", "widths=8"}
 
 
 @pytest.mark.parametrize(
