@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 # The longest first, so that both jobs end together.
 PAPERS := ogawa fujinaga shinozaki extensions mokbel stephenson
 
-.PHONY: run test test-slow test-oldest test-old-jax lint tables quick-tables check-install benchmarks clean $(PAPERS)
+.PHONY: run test test-slow test-oldest test-old-jax lint docs tables quick-tables check-install benchmarks clean $(PAPERS)
 
 run: $(VENV)/has-package
 	$(BIN)/mrhmm compare
@@ -38,6 +38,11 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# A broken link or anchor, a malformed docstring or a bad equation fails the build.
+# mkdocstrings lays out signatures with ruff, which it looks for on the path.
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 # Finished stages are kept in build/tables, so an interrupted run goes on where it stopped.
 tables: $(VENV)/has-package

@@ -7,12 +7,15 @@ import argparse
 import dataclasses
 import importlib
 import inspect
+import pkgutil
 from pathlib import Path
 
 import mrhmm_jax as mr
+from docs import listing
 from mrhmm_jax import experiments, speech
 from mrhmm_jax.cli.parser import build_parser
 from mrhmm_jax.speech.recipes.families import FAMILIES
+from tests.test_docstrings import METHODS, RESULTS
 
 SPEECH = {
     "corpus.load": ["load_corpus"],
@@ -85,15 +88,36 @@ def test_the_public_surface_is_the_recorded_one():
     assert set(offered()) - recorded == set(), "add these to public.txt if they are meant"
 
 
-def test_the_api_page_names_every_export():
-    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [*mr.__all__, *(name for names in SPEECH.values() for name in names)]
-    assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
+def in_the_reference():
+    """The names that docs/api.md lists. The site has a generated entry for each."""
+    return [name for names in listing.reference().values() for name in names]
 
 
-def test_the_experiments_page_names_every_export():
-    page = (Path(__file__).parent.parent / "docs" / "experiments.md").read_text(encoding="utf-8")
-    assert [name for name in experiments.__all__ if f"`{name}`" not in page] == []
+def test_the_reference_has_every_public_name_once():
+    names = [*mr.__all__, *(f"speech.{name}" for name in speech.__all__)]
+    names += [f"experiments.{name}" for name in experiments.__all__]
+    for module, own in SPEECH.items():
+        names += [f"speech.{module}.{name}" for name in own if name not in speech.__all__]
+    listed = in_the_reference()
+    assert [name for name in names if listed.count(name) != 1] == [], "list these in docs/api.md"
+
+
+def test_the_reference_has_the_results_and_the_methods():
+    members = {
+        pkgutil.resolve_name(f"mrhmm_jax.{name}"): listing.MEMBERS.get(name, "").split()
+        for name in in_the_reference()
+    }
+    assert [kind for kind in (*RESULTS, *METHODS) if kind not in members] == []
+    for kind, names in METHODS.items():
+        assert set(names.split()) <= set(members[kind]), "add them to MEMBERS in docs/listing.py"
+
+
+def test_the_members_in_the_reference_exist():
+    assert set(listing.MEMBERS) <= set(in_the_reference())
+    for name, members in listing.MEMBERS.items():
+        owner = pkgutil.resolve_name(f"mrhmm_jax.{name}")
+        known = {*dir(owner), *inspect.get_annotations(owner)}
+        assert set(members.split()) <= known, name
 
 
 if __name__ == "__main__":
