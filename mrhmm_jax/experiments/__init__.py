@@ -1,4 +1,4 @@
-"""All that an experiment's script needs. See docs/experiments.md."""
+"""All that an experiment's script needs. See docs/results.md."""
 
 from mrhmm_jax.experiments import tasks
 from mrhmm_jax.experiments.command import main
