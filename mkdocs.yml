@@ -68,9 +68,10 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
               warn_missing_types: false
+            extensions: [docs/docstrings.py]
             heading_level: 2
+            line_length: 88
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_if_no_docstring: true

@@ -12,7 +12,7 @@ import posixpath
 import re
 from pathlib import Path
 
-from listing import FIRST_CELL, MEMBERS, NAME, reference
+from listing import FIRST_CELL, GIVEN, MEMBERS, NAME, reference
 from math_core import LatexError, LatexToMathML
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
@@ -37,6 +37,7 @@ def reference_entry(name: str) -> str:
         "heading": f"mrhmm_jax.{name}",
         "toc_label": name.split(".")[-1],
         "members": MEMBERS.get(name, "").split(),
+        "merge_init_into_class": name not in GIVEN,
     }
     return f"::: mrhmm_jax.{name}\n    options: {json.dumps(options)}"
 

@@ -28,6 +28,8 @@ MEMBERS = {
     "experiments.tasks": "AN4 AN4_TRAINING COMMANDS FSDD_ACROSS FSDD_WITHIN JAPANESE RUSSIAN "
     "SYNTHETIC",
 }
+# Users are given these, so the reference leaves out their constructors.
+GIVEN = "Batch", "Fit", "HMM", "Sequences", "sweeps.results.Sweep"
 
 
 def reference() -> dict[str, list[str]]:
