@@ -4,11 +4,6 @@ import griffe
 
 
 class Tidy(griffe.Extension):
-    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
-        """Griffe takes a section for code only if its title is in the plural."""
-        if obj.docstring:
-            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
-
     def on_attribute_instance(self, *, attr: griffe.Attribute, **_: object) -> None:
         """Show the default of a `Recipe`'s setting, not the call that declares it."""
         if isinstance(attr.value, griffe.ExprCall) and str(attr.value.function) == "_setting":

@@ -16,7 +16,8 @@ from mrhmm_jax.speech.recognition.scoring import count_errors
 from mrhmm_jax.speech.study.comparison import System
 from mrhmm_jax.speech.study.phones import cut_segments
 
-Listener = MultiPassDecoder  # Its released name.
+Listener = MultiPassDecoder
+"""An earlier name of `MultiPassDecoder`."""
 
 __all__ = [
     "Corpus",

@@ -22,6 +22,7 @@ from mrhmm_jax.speech.study.results import Results
 from mrhmm_jax.speech.study.splits import Fold, make_folds, usual_split
 
 Measured = dict[str, Any]
+"""A paper's counts, as `Runner` gathers them and its JSON file holds them."""
 Systems = Sequence[System] | Callable[[Corpus], Sequence[System]]
 
 SEED = re.compile(r", seed \d+$")

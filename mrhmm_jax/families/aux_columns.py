@@ -15,7 +15,9 @@ from mrhmm_jax.pytrees import replace
 from mrhmm_jax.validation import check_data
 
 
-def columns_to_model(model: HMM, data: Sequences, columns: Sequence[int] | None) -> tuple[int, ...]:
+def columns_to_model(
+    model: HMM, data: Sequences, columns: Sequence[int | str] | None
+) -> tuple[int, ...]:
     """The aux columns that are to get a density: by default, all that have none yet."""
     chosen, taken = chosen_columns(data, columns), model.needs().modelled_columns
     if columns is None:
@@ -59,7 +61,7 @@ def reading_aux(model: HMM, data: Sequences) -> HMM:
 
 
 def switched_columns(
-    data: Sequences, columns: Sequence[int] | None, active: Any
+    data: Sequences, columns: Sequence[int | str] | None, active: Any
 ) -> tuple[tuple[int, ...], Float[np.ndarray, " columns"]]:
     if not (chosen := chosen_columns(data, columns)):
         raise InputError("there is no aux column to depend on")

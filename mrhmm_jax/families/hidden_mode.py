@@ -78,7 +78,7 @@ def hidden_mode_hmm(
     modes: int = 3,
     weights: bool = True,
     transitions: bool = True,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     **options: Unpack[ChainOptions],
 ) -> HMM:
     """Build a hidden-mode HMM (Shinozaki and Furui 2003).
@@ -110,7 +110,7 @@ def add_modes(
     *,
     weights: bool = True,
     transitions: bool = True,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
 ) -> HMM:
     r"""Add a hidden mode: a second Markov chain that emits aux columns (Shinozaki and Furui 2003).
 

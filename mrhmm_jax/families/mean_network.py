@@ -89,7 +89,7 @@ def add_mean_network(
     model: HMM,
     data: Sequences,
     *,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     width: int = 8,
     active: Any = None,
     ridge: float | None = None,

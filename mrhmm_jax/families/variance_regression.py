@@ -155,7 +155,7 @@ class VarianceRegression(GaussianMixture):
 
 
 def add_variance_regression(
-    model: HMM, data: Sequences, *, columns: Sequence[int] | None = None, active: Any = None
+    model: HMM, data: Sequences, *, columns: Sequence[int | str] | None = None, active: Any = None
 ) -> HMM:
     r"""Make the Gaussians' log variances linear in aux columns $u$ (heteroscedastic regression).
 

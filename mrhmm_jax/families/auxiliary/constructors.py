@@ -36,7 +36,7 @@ def auxiliary_hmm(
     states: int,
     *,
     dependence: Dependence = "joint",
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     regressed: Any = None,
     **options: Unpack[ChainOptions],
 ) -> HMM:
@@ -66,7 +66,7 @@ def add_auxiliary(
     data: Sequences,
     *,
     dependence: Dependence = "joint",
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     regressed: Any = None,
     ridge: float | None = None,
 ) -> HMM:

@@ -36,7 +36,7 @@ def from_density(
     cdf: Callable[..., Any] | None = None,
     log_prior: Callable[[dict[str, Any]], Any] | None = None,
     lags: int | Iterable[int] = (),
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     missing: bool = False,
 ) -> Emission:
     """Make an emission from a log-density function of one state's parameters and one frame.

@@ -57,7 +57,7 @@ class LetterLexicon(Lexicon):
     Args:
         words: Those to spell. Of words that differ only in case, the first is kept.
 
-    Example:
+    Examples:
         >>> from mrhmm_jax.speech import LetterLexicon
         >>> LetterLexicon(["Ciao!"]).pronunciations
         {'Ciao': (('c', 'i', 'a', 'o'),)}

@@ -29,7 +29,7 @@ class Lexicon:
         marks: In a transcript, `the(2)` is the word's second pronunciation, unless this gives that
             name another index.
 
-    Example:
+    Examples:
         >>> from mrhmm_jax.speech import Lexicon
         >>> Lexicon({"the": ["DH AH", "DH IY"], "a": "AH"})
         Lexicon(2 words, 3 phones)

@@ -87,7 +87,7 @@ def synthetic_corpus(
     Returns:
         A corpus of 12 words, with their lexicon.
 
-    Example:
+    Examples:
         >>> from mrhmm_jax.speech import synthetic_corpus
         >>> corpus = synthetic_corpus(voices=2, takes=2)
         >>> len(corpus.train), corpus.speakers

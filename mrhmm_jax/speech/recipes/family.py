@@ -79,7 +79,7 @@ class Family:
         trials: Gives the changes to that recipe which are worth trying on held-out speakers.
         cost: Of trying it, given the Gaussians in a state, in units of one fMLLR model.
 
-    Example:
+    Examples:
         >>> from mrhmm_jax.speech import Family, Recipe
         >>> def on_pitch(model, data, degree):
         ...     return mr.add_regression(model, data, degree=degree)

@@ -80,7 +80,7 @@ def count_errors(
     Returns:
         `ErrorCounts`, with `errors`, `total` and `accuracy`. They add, also by `sum`.
 
-    Example:
+    Examples:
         >>> from mrhmm_jax.speech import count_errors
         >>> count_errors(["go", "left"], ["go", "lift", "now"])
         ErrorCounts(substitutions=1, deletions=0, insertions=1, total=2)
