@@ -87,5 +87,5 @@ HYBRID = Family(
     base="best",
     aux=lambda recipe: NEIGHBOURS,
     iterations=0,
-    settings={"seed": None, "width": 512, "epochs": 6, "noise": 0.5, "share": 0.5},
+    settings={"seed": None, "width": 512, "epochs": 6, "noise": 0.5, "share": 0.7},
 )

@@ -1,5 +1,6 @@
 """The one error and the one warning that the package raises on purpose, and checks of settings."""
 
+import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral
@@ -28,7 +29,9 @@ def counted(number: int, noun: str) -> str:
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if value not in (options := list(choices)):
-        raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}")
+        close = difflib.get_close_matches(str(value), options, 1) if len(options) > 10 else []
+        hint = "".join(f"; did you mean {each}?" for each in close)
+        raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}{hint}")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

@@ -112,7 +112,10 @@ def state_means(model: HMM, aux: Any = None) -> Float[np.ndarray, "*rows states 
     data = Sequences(outputs, flat, np.array([len(flat)]), ("",))
     frames = host_frames(model, data, blank_carry(model, data))[0]
     if not has_moments(model, frames):
-        raise InputError(f"{model.emission} does not define `moments`, so its means are not known")
+        raise InputError(
+            f"the means of {model.emission} are not known: only a subclass of Emission can define "
+            "`moments`. For a function of your parameters, with its errors, use `interval`"
+        )
     return cell_moments(model, frames)[0][:, :, 0].reshape(*rows.shape[:-1], model.states, -1)
 
 

@@ -1,6 +1,7 @@
 """The stages of training. Each is a plain function from a `State` to the next."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
 from mrhmm_jax.data.sequences import Sequences
-from mrhmm_jax.errors import InputError
+from mrhmm_jax.errors import DataWarning, InputError, listed
 from mrhmm_jax.families.adaptation.constructors import add_affine
 from mrhmm_jax.families.plain import split_mixtures
 from mrhmm_jax.gaussian.initialise import covariance_of, fit_gaussians, standard_outputs
@@ -221,9 +222,17 @@ def add(
     aux_tracks = tuple(dict.fromkeys(inputs.aux + aux))
     state = state.but(inputs=inputs._replace(outputs=inputs.outputs + outputs, aux=aux_tracks))
     data, model = state.data, replace(state.model, aux_units=state.data.aux_units)
+    columns = state.inputs.columns(aux, state.recordings[0])
+    if not family.takes_context and list(columns) != list(range(len(columns))):
+        message = (
+            f"{family.name}: its tracks are aux {listed('column', columns)}, since earlier "
+            "families' come first; give its function an argument `context`, and read "
+            "`context.columns`"
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
     if family.takes_context:
         context = TrainingContext(
-            state.inputs.columns(aux, state.recordings[0]),
+            columns,
             lambda: (before if state.viterbi else align(before)).labels,
             np.arange(len(model.output_units)) >= _static_columns(state),
             state.inputs,

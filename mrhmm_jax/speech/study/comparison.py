@@ -255,6 +255,7 @@ class Study:
                 "parameters": recogniser.model.parameter_count(),
                 "states": recogniser.model.states,
                 "mixtures": recogniser.about["settings"]["mixtures"],
+                "aux": list(recogniser.inputs.aux),
                 "has_language_model": recogniser.language_model is not None,
                 "language_weight": recogniser.decoding.language_weight,
                 "insertion_penalty": recogniser.decoding.insertion_penalty,

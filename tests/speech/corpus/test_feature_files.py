@@ -151,3 +151,10 @@ def test_a_kaldi_folder_whose_audio_is_piped_is_read_by_its_features(folder, tmp
     (tmp_path / "wav.scp").write_text("a sox a.sph -t wav - |")
     with pytest.warns(DataWarning, match="only feats.scp is used"):
         assert not any(each.sound for each in load_corpus(tmp_path).utterances)
+
+
+def test_an_empty_script_file_is_named_as_the_fault(tmp_path):
+    (tmp_path / "text").write_text("u1 one\n")
+    (tmp_path / "feats.scp").write_text("")
+    with pytest.raises(InputError, match=r"feats\.scp: lists no features"):
+        load_corpus(tmp_path)

@@ -86,6 +86,19 @@ def test_it_is_compared_trained_and_swept_from_the_command_line(folder, monkeypa
     assert capsys.readouterr().out == f"{test.id}\t{test.words[0]}\n"
 
 
+def test_a_family_that_cannot_know_its_columns_is_warned_and_the_tracks_are_recorded():
+    blind = Family("blind", lambda model, data: model, aux=["log-f0"], iterations=0)
+    system = System("both", RECIPE.but(family=["mr", blind]))
+    with pytest.warns(mr.DataWarning, match="blind: its tracks are aux column 1,"):
+        results = Study(CORPUS).compare([system], make_folds(CORPUS, "official"))
+    assert results["rows"][0]["folds"][0]["aux"] == ["low-band", "log-f0"]
+
+
+def test_a_mistyped_setting_gets_a_suggestion(laplace):
+    with pytest.raises(InputError, match="did you mean widen"):
+        grid_of(["widn=2"], Recipe(laplace))
+
+
 def test_a_sweep_labels_a_setting_that_is_a_tuple_of_numbers():
     recipe = Recipe(Family("layers", lambda model, data, widths: model, settings={"widths": (2,)}))
     grid = grid_of(["widths=4+4,8"], recipe)

@@ -56,8 +56,12 @@ def read_kaldi_folder(folder: Path, keep_missing: bool = False) -> list[Utteranc
 
 
 def _features(folder: Path) -> dict[str, Path]:
+    if not (script := folder / "feats.scp").exists():
+        return {}
     try:
-        return read_script(folder / "feats.scp") if (folder / "feats.scp").exists() else {}
+        if not (features := read_script(script)):
+            raise InputError(f"{script}: lists no features")
+        return features
     except InputError as error:
         if not (folder / "wav.scp").exists():
             raise
