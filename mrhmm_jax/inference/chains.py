@@ -189,7 +189,7 @@ def forward_backward(
         >>> scores = np.log([[0.7, 0.1], [0.4, 0.3], [0.01, 0.6]])
         >>> found = mr.forward_backward(initial, arcs, scores)
         >>> round(float(found.log_likelihood), 2), found.posteriors.shape
-        (-3.74, (3, 2))
+        (-3.92, (3, 2))
     """
     return _solve(_chain(log_initial, log_transitions, log_likelihoods, **options), Sum())
 

@@ -122,7 +122,9 @@ def _by_kaldi(path: Path, read: Callable[[Any, str], Any]) -> Any:
     except InputError:
         raise
     except (RuntimeError, MemoryError, ValueError) as error:
-        raise InputError(f"{path}: holds no whole Kaldi matrix there") from error
+        is_bare = file_behind(path) == path and not is_archive(path)
+        hint = "; an archive of many must be named *.ark" * is_bare
+        raise InputError(f"{path}: holds no whole Kaldi matrix there{hint}") from error
 
 
 def _table(path: Path, values: np.ndarray, shift: float | None = None) -> TrackTable:

@@ -14,7 +14,7 @@ from mrhmm_jax.errors import InputError, check_count, check_number
 from mrhmm_jax.files import PathLike
 from mrhmm_jax.speech.corpus.letters import LetterLexicon
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
-from mrhmm_jax.speech.frontend.names import FROM_A_FIRST_PASS
+from mrhmm_jax.speech.frontend.names import ADAPTED, FROM_A_FIRST_PASS
 from mrhmm_jax.speech.frontend.settings import FrontEnd
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.model import NGramModel
@@ -127,7 +127,7 @@ def _search(inventory: Inventory, language_model: NGramModel | None) -> Search:
 
 def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
     inventory, language_model = recogniser.inventory, recogniser.language_model
-    projection = recogniser.inputs.projection
+    projection = recogniser.passes[0].inputs.projection
     shared = {
         "lexicon": _stored(inventory.lexicon),
         "variant_marks": inventory.lexicon.marks,
@@ -202,10 +202,9 @@ def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
         model = checked_model(path, own["model"])
         if model.states != inventory.states or inventory.silence_states not in range(model.states):
             raise ValueError("its words and its model have different states")
-        inputs, decoding = (
-            Inputs(**own["inputs"], projection=projection),
-            Decoding(**own["decoding"]),
-        )
+        inputs, decoding = Inputs(**own["inputs"]), Decoding(**own["decoding"])
+        if ADAPTED not in inputs.outputs:  # An earlier pass has projected those frames already.
+            inputs = inputs._replace(projection=projection)
         if not inputs.outputs or not all(isinstance(name, str) for name in inputs.tracks):
             raise ValueError("its tracks have no names")
         for column, least, greatest in inputs.ranges:

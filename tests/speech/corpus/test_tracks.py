@@ -112,10 +112,8 @@ def test_an_array_of_another_kind_is_refused(tmp_path, array):
         ("HTK", struct.pack("<iihh", 3, 100000, 8, 0o10006) + bytes(26)),
     ],
 )
-def test_another_toolkits_features_are_refused_as_that(write, toolkit, content):
-    path, cause = write("a.feat", content), f"a.feat: holds {toolkit} features, which are not read"
-    with pytest.raises(InputError, match=cause):
-        read_track(path, TIMES)
+def test_another_toolkits_features_are_not_taken_for_audio(write, toolkit, content):
+    path, cause = write("a.feat", content), f"a.feat: holds {toolkit} features; list it as a track"
     with pytest.raises(InputError, match=cause):
         load_audio(AudioFile(path), 16000)
 
@@ -163,3 +161,8 @@ def test_a_segment_has_its_own_part_of_the_recordings_labels(write, segments):
     ]
     write("a.lab", "0.0 1.0 a\n")
     assert {each.phones for each in segments("labels", "a.lab")} == {(Label(0, 1, "a"),)}
+
+
+def test_an_archive_under_another_name_says_how_to_name_it(write):
+    with pytest.raises(InputError, match=r"must be named \*\.ark"):
+        read_track(write("a.feat", b"utt  [\n  1.5 -2\n  0 3\n  5 4 ]\n"), TIMES)

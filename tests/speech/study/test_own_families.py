@@ -171,9 +171,8 @@ def test_the_hybrid_trains_on_adapted_frames_and_its_network_alone_recognises(tm
     corpus = dataclasses.replace(synthetic_corpus(True, voices=4, takes=20), use_lexicon=True)
     recipe = Recipe(hybrid, budget=0, tied_states=60, mixtures=1, iterations=2, splice=1)
     recipe = recipe.but(width=64, epochs=20, share=1.0)
-    (row,) = (study := Study(corpus)).compare([System("", recipe)], make_folds(corpus, "official"))[
-        "rows"
-    ]
+    study, folds = Study(corpus), make_folds(corpus, "official")
+    (row,) = study.compare([System("", recipe)], folds)["rows"]
     assert row["error_rate"] < 0.5 and row["settings"]["family"] == "adapted+hybrid"
     save_recogniser(tmp_path / "model", trained := study.train(recipe))
     loaded = load_recogniser(tmp_path / "model", code=hybrid.code)
