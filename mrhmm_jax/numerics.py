@@ -124,7 +124,9 @@ def log_sum(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
 def shares(values: Float[Array, " *shape"], axis: int = 0) -> Float[Array, " *shape"]:
     """Softmax over a short axis; zero where every term is minus infinity."""
     if values.shape[axis] == 2:
-        return jnp.stack(_two_shares(*jnp.unstack(values, axis=axis)), axis)
+        # jaxlib 0.10 does not vectorise a kernel that ends by stacking, so the two are selected.
+        is_first = jax.lax.broadcasted_iota(int, values.shape, axis % values.ndim) == 0
+        return jnp.where(is_first, *_two_shares(*jnp.split(values, 2, axis)))
     weights = jnp.exp(values - jnp.expand_dims(finite_or_zero(leading_max(values, axis)), axis))
     scale = divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights, axis))
     return weights * jnp.expand_dims(scale, axis)
