@@ -13,7 +13,7 @@ from mrhmm_jax.cli.main import cache_compilations
 
 PARTS = {
     "adapted, on deltas": {},
-    "+ best paths, tying again on warped frames": {"realign": 2},
+    "+ Viterbi training, tying again after fMLLR": {"realign": 2},
     "+ training on phrases": {"phrases": True},
     "+ contexts across words": {"cross_word": True},
     "+ places in the word": {"positions": True},
@@ -21,7 +21,7 @@ PARTS = {
     "+ spliced frames": {"splice": 4},
     "+ a finer spectrum": {"front_end": {"cepstra": 20, "filters": 32}},
     "+ pauses and pronunciations": {"habits": True},
-    "+ warps without silence": {"warp_silence": False},
+    "+ fMLLR without silence": {"warp_silence": False},
 }
 
 
