@@ -126,7 +126,8 @@ def shares(values: Float[Array, " *shape"], axis: int = 0) -> Float[Array, " *sh
     if values.shape[axis] == 2:
         # jaxlib 0.10 does not vectorise a kernel that ends by stacking, so the two are selected.
         is_first = jax.lax.broadcasted_iota(int, values.shape, axis % values.ndim) == 0
-        return jnp.where(is_first, *_two_shares(*jnp.split(values, 2, axis)))
+        first, second = _two_shares(*jnp.split(values, 2, axis))
+        return jnp.where(is_first, first, second)
     weights = jnp.exp(values - jnp.expand_dims(finite_or_zero(leading_max(values, axis)), axis))
     scale = divide_or_zero(jnp.ones((), values.dtype), leading_sum(weights, axis))
     return weights * jnp.expand_dims(scale, axis)
