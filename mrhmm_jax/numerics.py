@@ -114,11 +114,13 @@ def log_sum(values: Terms, axis: int = 0) -> Float[Array, " *rest"]:
         _, high, low = _ordered(*pair)
         return high + jnp.log(1 + jnp.exp(low - finite_or_zero(high)))
     values = jnp.asarray(values)
-    peak = as_shift(leading_max(jax.lax.stop_gradient(values), axis))
+    peak = leading_max(jax.lax.stop_gradient(values), axis)
     if count <= _UNROLL_LIMIT:
-        terms = [jnp.exp(term - peak) for term in jnp.unstack(values, axis=axis)]
-        return peak + safe_log(leading_sum(terms))
-    return peak + safe_log(leading_sum(jnp.exp(values - jnp.expand_dims(peak, axis)), axis))
+        shift = as_shift(peak)
+        total = leading_sum([jnp.exp(term - shift) for term in jnp.unstack(values, axis=axis)])
+    else:
+        total = leading_sum(jnp.exp(values - jnp.expand_dims(as_shift(peak), axis)), axis)
+    return peak + jnp.log(jnp.where(total == 0, 1.0, total))  # The peak is then minus infinity.
 
 
 def shares(values: Float[Array, " *shape"], axis: int = 0) -> Float[Array, " *shape"]:
