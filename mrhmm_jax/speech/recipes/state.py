@@ -20,7 +20,7 @@ from mrhmm_jax.speech.recognition.projection import Projection
 from mrhmm_jax.speech.recognition.pronunciation_probabilities import PronunciationProbabilities
 from mrhmm_jax.speech.recognition.recordings import Inputs, Recording, Track
 from mrhmm_jax.speech.recognition.training import Labels
-from mrhmm_jax.speech.recognition.tying import Split, Tying
+from mrhmm_jax.speech.recognition.tying import Tying
 
 Cuts = tuple[tuple[Cut, ...], ...]
 
@@ -132,8 +132,7 @@ class State:
     def stored(self) -> dict[str, Any]:
         inventory, inputs = self.inventory, self.inputs
         return {
-            "roots": [[phone, *path] for phone, path in inventory.tying.roots.items()],
-            "splits": [list(split) for split in inventory.tying.splits],
+            **inventory.tying.stored(),
             "inventory": (inventory.silence_states, inventory.cross_word),
             "probabilities": inventory.habits.stored(),
             "inputs": (inputs.outputs, inputs.aux),
@@ -145,8 +144,7 @@ class State:
 
     @classmethod
     def restored(cls, speech: TrainingSet, stored: Mapping[str, Any]) -> "State":
-        roots = {phone: tuple(states) for phone, *states in stored["roots"]}
-        tying = Tying(roots, tuple(Split(*split) for split in stored["splits"]))
+        tying = Tying.restored(stored)
         probabilities = PronunciationProbabilities.restored(stored["probabilities"])
         inventory = Inventory(speech.lexicon, tying, *stored["inventory"], habits=probabilities)  # type: ignore[misc]
         projection = None if (matrix := stored["projection"]) is None else Projection(matrix)

@@ -22,7 +22,7 @@ from mrhmm_jax.speech.recognition.projection import Projection
 from mrhmm_jax.speech.recognition.pronunciation_probabilities import PronunciationProbabilities
 from mrhmm_jax.speech.recognition.recordings import Inputs
 from mrhmm_jax.speech.recognition.search.decoder import MAX_ACTIVE, Search
-from mrhmm_jax.speech.recognition.tying import Split, Tying
+from mrhmm_jax.speech.recognition.tying import Tying
 from mrhmm_jax.storage.model_files import checked_model, read_file, write_file
 
 # A model file's header holds at most 100 MB, so a longer lexicon goes into an array.
@@ -135,8 +135,7 @@ def save_recogniser(path: PathLike, recogniser: Recogniser) -> None:
         "cross_word": inventory.cross_word,
         "habits": inventory.habits.stored(),
         "projection": projection and projection.matrix,
-        "roots": [[phone, *path] for phone, path in inventory.tying.roots.items()],
-        "splits": [list(split) for split in inventory.tying.splits],
+        **inventory.tying.stored(),
         "silence_states": inventory.silence_states,
         "front_end": dataclasses.asdict(recogniser.front_end),
         "language_model": language_model and language_model.to_arrays(),
@@ -182,8 +181,7 @@ def load_recogniser(path: PathLike, *, code: Mapping[str, Any] | None = None) ->
 
 def _assemble(path: PathLike, contents: dict[str, Any]) -> Recogniser:
     shared = contents["speech"]
-    roots = {phone: tuple(states) for phone, *states in shared["roots"]}
-    tying = Tying(roots, tuple(Split(*split) for split in shared["splits"]))
+    tying = Tying.restored(shared)
     lexicon = _restored(shared["lexicon"], shared.get("variant_marks", {}))
     lexicon = LetterLexicon(lexicon.pronunciations) if shared.get("by_letters") else lexicon
     habits = (

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Triphone = tuple[str, ...]  # Left, centre and right phones, and then perhaps the place in the word.
 WORD_EDGE = ""  # Stands for a pause, and for any other word unless contexts cross words.
@@ -31,6 +31,18 @@ class Tying:
 
     roots: Mapping[str, tuple[int, ...]]
     splits: tuple[Split, ...] = ()
+
+    def stored(self) -> dict[str, list[Any]]:
+        """As a model file has it."""
+        return {
+            "roots": [[phone, *path] for phone, path in self.roots.items()],
+            "splits": [list(split) for split in self.splits],
+        }
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> "Tying":
+        roots = {phone: tuple(states) for phone, *states in stored["roots"]}
+        return cls(roots, tuple(Split(*split) for split in stored["splits"]))
 
     def __post_init__(self) -> None:
         named = [state for path in self.roots.values() for state in path]
