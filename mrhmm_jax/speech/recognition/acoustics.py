@@ -15,7 +15,7 @@ from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.queries.cores import ask
 from mrhmm_jax.queries.scoring import final_log_weights
-from mrhmm_jax.speech.recognition.graphs import Words, choice_graph, transcript_graphs
+from mrhmm_jax.speech.recognition.graphs import Words, hypothesis_tree
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.validation import check_data
 
@@ -61,11 +61,9 @@ def hypothesis_scores(
     model: HMM, inventory: Inventory, data: Sequences, lists: Sequence[tuple[Words, ...]]
 ) -> list[Float[np.ndarray, " hypotheses"]]:
     """The log weight of the best path through each word sequence in each utterance's list."""
-    distinct = list(dict.fromkeys(words for each in lists for words in each))
-    graphs = dict(zip(distinct, transcript_graphs(inventory, distinct), strict=True))
-    choices = {each: choice_graph([graphs[words] for words in each]) for each in set(lists)}
-    by_final = final_log_weights(model, data.with_graphs([choices[each] for each in lists]))
+    trees = [hypothesis_tree(inventory, each) for each in lists]
+    by_final = final_log_weights(model, data.with_graphs(trees))
     return [
-        np.maximum.reduceat(weights, choices[each].firsts)
-        for each, weights in zip(lists, by_final, strict=True)
+        np.append(weights, -np.inf)[tree.endings].max(1)
+        for tree, weights in zip(trees, by_final, strict=True)
     ]

@@ -1,11 +1,14 @@
 """Which aligner takes a recording: the engine, for many short ones at once, or the long aligner."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from mrhmm_jax.data.sequences import Sequences
+from mrhmm_jax.errors import DataWarning
+from mrhmm_jax.speech.corpus.text import first_few
 from mrhmm_jax.speech.recognition.alignment import MAX_CELLS, Alignment, align
 from mrhmm_jax.speech.recognition.graphs import Transcript, Words, transcript_graphs
 from mrhmm_jax.speech.recognition.long_alignment import align_long, in_pieces, refine
@@ -63,8 +66,13 @@ def _one(data: Sequences, number: int) -> Sequences:
 
 
 def _graphs(recogniser: Recogniser, transcripts: Sequence[Words]) -> list[Transcript]:
+    """A word that is spelt with letters which the model never met is taken for unknown speech."""
     inventory = recogniser.inventory
-    lexicon = inventory.lexicon.with_words(word for words in transcripts for word in words)
+    lexicon, unknown = inventory.knowing(transcripts)
+    if unknown:
+        inventory.lexicon.for_words(unknown).respell([(word,) for word in unknown])
+        message = f"aligned as unknown speech, for want of their letters: {first_few(unknown)}"
+        warnings.warn(message, DataWarning, stacklevel=3)
     if lexicon is not inventory.lexicon:
         inventory = dataclasses.replace(inventory, lexicon=lexicon)
     return transcript_graphs(inventory, inventory.lexicon.respell(transcripts))

@@ -9,6 +9,7 @@ import mrhmm_jax as mr
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
 from mrhmm_jax.speech.recognition.acoustics import hypothesis_scores, state_scores
 from mrhmm_jax.speech.recognition.alignment import Alignment, align, transcribed
+from mrhmm_jax.speech.recognition.graphs import hypothesis_tree, transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
 from mrhmm_jax.speech.recognition.language.estimation import uniform
 from mrhmm_jax.speech.recognition.search.decoder import Search
@@ -36,7 +37,7 @@ def every_path(words, scores, stay, leave):
     options = [pauses] + [each for word in words for each in (variants[word], pauses)]
     for parts in itertools.product(*options):
         chain = [state for part in parts for state in part]
-        for cuts in itertools.combinations(range(1, len(scores)), len(chain) - 1):
+        for cuts in itertools.combinations(range(1, len(scores)), len(chain) - 1) if chain else ():
             states = np.repeat(chain, np.diff([0, *cuts, len(scores)]))
             arcs = [(leave if t + 1 in cuts else stay)[states[t]] for t in range(len(scores) - 1)]
             emitted = scores[np.arange(len(scores)), states].sum()
@@ -76,6 +77,17 @@ def test_rescoring_gives_the_scores_of_the_search(model, data, arcs_vary):
     ):
         assert len(ranking) == 5
         np.testing.assert_allclose(scores, [entry.acoustic for entry in ranking], atol=1e-3)
+
+
+def test_hypotheses_share_their_first_words_and_keep_their_own_best_paths(model, data):
+    listed = ("up", "on"), ("up",), (), ("up", "up"), ("on",), ("up", "on"), ("up", "on", "on")
+    apart = transcript_graphs(INVENTORY, set(listed))
+    assert len(hypothesis_tree(INVENTORY, listed)) < 0.6 * sum(map(len, apart))
+    found = hypothesis_scores(model, INVENTORY, data, [listed] * len(data))
+    for scores, tables in zip(found, state_scores(model, data), strict=True):
+        paths = (every_path(words, *tables) for words in listed)
+        best = [max((weight for weight, _ in own), default=-np.inf) for own in paths]
+        np.testing.assert_allclose(scores, best, atol=1e-3)
 
 
 def test_the_aligned_rate_is_the_smoothed_inverse_holding_time():
