@@ -8,9 +8,8 @@ from mrhmm_jax.speech.corpus.layouts import LAYOUTS
 from mrhmm_jax.speech.recipes.families import FAMILIES
 
 _CORPUS = (
-    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, commands, japanese, pansori, "
-    "or the path of a manifest or folder "
-    "in any of the layouts of --layout"
+    "synthetic, synthetic-connected, fsdd, an4, festvox-ru, commands, japanese, japanese-man, "
+    "pansori, or the path of a manifest or folder in any of the layouts of --layout"
 )
 _FAMILIES = "families (join them with + to compose):\n" + "\n".join(
     [

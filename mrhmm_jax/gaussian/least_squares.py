@@ -13,7 +13,7 @@ from mrhmm_jax.linear_algebra import solve_normal
 from mrhmm_jax.numerics import einsum, matmul
 
 Slopes = Float[Array, "states components dim regressors"]
-Gram = Float[Array, "states components regressors regressors"]
+Gram = Float[Array, "states components *dim regressors regressors"]
 
 
 def slope_step(
@@ -27,11 +27,11 @@ def slope_step(
     """Maximise tr(step' P cross) - tr(step' P step gram) / 2, where P is the precision.
 
     Only `regressed` outputs move. All components of the states in one of the `groups` share a step.
-    Pivots of `gram` up to `least` are rounding.
+    Pivots of `gram` up to `least` are rounding. With a diagonal P, each output may have a `gram`.
     """
     mask = jnp.ones(cross.shape[2], bool) if regressed is None else regressed
-    is_full = isinstance(covariance, Full)
-    if groups is None and not (is_full and regressed is not None):
+    is_full, by_output = isinstance(covariance, Full), gram.ndim == 5
+    if groups is None and not by_output and not (is_full and regressed is not None):
         return jnp.where(mask[None, None, :, None], solve_normal(gram, cross, least), 0.0)
 
     def pooled(values: Array) -> Array:
@@ -53,7 +53,7 @@ def slope_step(
         ).reshape(targets.shape)
     else:
         precision = covariance.precision_diagonal()
-        system = pooled(precision[..., None, None] * gram[:, :, None])
+        system = pooled(precision[..., None, None] * (gram if by_output else gram[:, :, None]))
         targets = pooled(precision[..., None] * cross)[..., None, :]
         step = solve_normal(system, targets, pooled(precision[..., None] * least[:, :, None]))[
             ..., 0, :

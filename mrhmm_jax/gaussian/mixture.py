@@ -53,13 +53,18 @@ class Priors(eqx.Module):
 
     The log prior of a component is
     -(ridge tr(B' P B) + shrinkage (log det Sigma + tr(P diag(target_variances)))) / 2,
-    where P is the precision.
+    where P is the precision. With diagonal covariances, each output may have a ridge of its own.
     """
 
     variance_floor: Float[Array, ""]
-    ridge: Float[Array, ""]
+    ridge: Float[Array, " *dim"]
     shrinkage: Float[Array, ""]
     target_variances: Float[Array, " dim"]
+
+    def times_ridge(
+        self, slopes: Float[Array, "states components dim regressors"]
+    ) -> Float[Array, "states components dim regressors"]:
+        return (self.ridge[None, None, :, None] if jnp.ndim(self.ridge) else self.ridge) * slopes
 
 
 class GaussianMixture(OnGaussians, HasFastPath):
@@ -205,9 +210,14 @@ class GaussianMixture(OnGaussians, HasFastPath):
             least = self.centring.least(gram)
         spread = gram[..., 1:, 1:] - gram[..., 1:, :1] * (gram[..., :1, 1:] * share)
         pull = matmul(moments.residual_input[..., 1:] - first * centre, basis.T)
+        penalty = matmul(basis, basis.T)[None, None]
+        if jnp.ndim(ridge):
+            curvature = spread[:, :, None] + ridge[None, None, :, None, None] * penalty[None]
+        else:
+            curvature = spread + ridge * penalty
         step = slope_step(
-            spread + ridge * matmul(basis, basis.T)[None, None],
-            covariance.colour(pull) - ridge * matmul(slopes, basis.T),
+            curvature,
+            covariance.colour(pull) - self.priors.times_ridge(matmul(slopes, basis.T)),
             least[..., 1:],
             covariance,
             None if self.regressed is None else self.regressed > 0,
@@ -224,7 +234,7 @@ class GaussianMixture(OnGaussians, HasFastPath):
         covariance, priors = self.covariance, self.priors
         means, slopes, scatter = self._solved(statistics, frozen)
         whitened_slopes, centring = covariance.whiten(slopes), self.centring
-        scatter += priors.ridge * covariance.outer(whitened_slopes, whitened_slopes)
+        scatter += covariance.outer(priors.times_ridge(whitened_slopes), whitened_slopes)
         scatter += priors.shrinkage * covariance.whiten_diagonal(priors.target_variances)
         if centring is not None and statistics.centred is not None:
             centring = centring.moved(statistics.centred)
@@ -251,7 +261,7 @@ class GaussianMixture(OnGaussians, HasFastPath):
         covariance, priors = self.covariance, self.priors
         spread = (covariance.precision_diagonal() * priors.target_variances[None, None]).sum()
         shrinkage = priors.shrinkage * (2 * covariance.log_scales().sum() + spread)
-        return -0.5 * (priors.ridge * (covariance.whiten(self.slopes()) ** 2).sum() + shrinkage)
+        return -0.5 * (priors.times_ridge(covariance.whiten(self.slopes()) ** 2).sum() + shrinkage)
 
     def constrained(self) -> Self:
         return replace(self, covariance=self.covariance.floored(self.priors.variance_floor))
@@ -333,12 +343,7 @@ class GaussianMixture(OnGaussians, HasFastPath):
 
     def _unresolved(self, statistics: Moments) -> Bool[np.ndarray, "states components"]:
         gram = np.asarray(statistics.input_input)
-        if (
-            not len(self.active)
-            or self.lag
-            or self.groups is not None
-            or np.asarray(self.priors.ridge)
-        ):
+        if not len(self.active) or self.lag or self.groups is not None or np.all(self.priors.ridge):
             return np.zeros(gram.shape[:2], bool)
         least = _raw_rounding(gram)
         if self.centring is not None and statistics.centred is not None:

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -83,6 +84,22 @@ def test_an_m_step_equals_a_float64_loop(data, options):
     assert_allclose(found.means, regression[..., 0], atol=1e-4)
     assert_allclose(found.coefficients, regression[..., 1:], atol=1e-4)
     assert_allclose(found.covariance.matrices(), matrices, atol=1e-4)
+
+
+@pytest.mark.parametrize("groups", [None, list("aba")])
+def test_a_ridge_for_each_output_is_each_of_them_alone(data, groups):
+    model = quiet_fit(mr.regression_hmm(KEY, data, 3, ridge=1.0, groups=groups), data, 2).model
+    ridges = np.array([2.0, 90.0], np.float32)
+    model = eqx.tree_at(lambda own: own.emission.priors.ridge, model, ridges)
+    result = quiet_fit(model, data, 1)
+    for output, ridge in enumerate(ridges):
+        _, regression, matrices = looped_step(model, data, "diag", ridge, groups=groups)
+        found = result.model.emission
+        assert_allclose(found.coefficients[:, :, output], regression[:, :, output, 1:], atol=1e-4)
+        assert_allclose(
+            found.covariance.matrices()[:, :, output], matrices[:, :, output], atol=1e-4
+        )
+    assert not quiet_fit(model, data, 6).falls
 
 
 def test_planted_parameters_are_recovered():

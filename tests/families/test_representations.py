@@ -60,7 +60,7 @@ def plain():
     return quiet_fit(mr.regression_hmm(KEY, data, 3, columns=[]), data, 5).model
 
 
-@pytest.mark.parametrize("jacobian", ["pseudo-inverse", "regression", "covariance"])
+@pytest.mark.parametrize("jacobian", ["pseudo-inverse", *jacobians.IN_EACH_CELL])
 def test_each_estimate_is_exact_for_a_linear_view_and_gives_equations_2_and_4(plain, jacobian):
     data, states = planted()
     options = {"matrices": MATRICES} if jacobian == "pseudo-inverse" else {"cells": 1}
@@ -99,6 +99,9 @@ def test_each_cell_and_block_has_its_own_determinant():
         ratios = [x[cell].std() / y[cell].std() for cell in cells]
         assert_allclose(jacobians.by_cell(jacobians.by_regression, x, y, labels, 2), np.log(slopes))
         assert_allclose(jacobians.by_cell(jacobians.by_covariance, x, y, labels, 2), np.log(ratios))
+        back = [np.polyfit(x[cell, 0], y[cell, 0], 1)[0] for cell in cells]
+        found = jacobians.by_cell(jacobians.by_reverse_regression, x, y, labels, 2)
+        assert_allclose(found, -np.log(back))
 
 
 def test_blocks_add_their_determinants_and_a_frame_takes_its_nearest_word(plain):
@@ -164,4 +167,7 @@ def test_a_nearly_singular_jacobian_is_warned_of_and_a_true_one_is_not(plain):
         mr.add_representations(plain, data, [[0, 1]], **options)
     options["matrices"] = [MATRICES[0], MATRICES[1] * [1, np.exp(3), 1]]
     with pytest.warns(mr.DataWarning, match="nearly singular Jacobian.* 3.0 below"):
+        mr.add_representations(plain, data, [[0, 1]], **options)
+    options["matrices"] = [MATRICES[0], MATRICES[1] * [1, np.exp(-3), 1]]
+    with pytest.warns(mr.DataWarning, match="3.0 above .* shun it"):
         mr.add_representations(plain, data, [[0, 1]], **options)

@@ -120,7 +120,7 @@ class _Carrier(GaussianMixture):
     def update(self, statistics: Moments, frozen: Any) -> Any:
         regression, precisions = self.components().regression, self.covariance.precision_diagonal()
         residual = self.covariance.colour(statistics.residual_input)
-        ridge = self.priors.ridge * regression.at[..., 0].set(0)
+        ridge = self.priors.times_ridge(regression.at[..., 0].set(0))
         # This turns the sums of products of outputs into those of residuals, and adds the ridge.
         explained = 2 * residual + matmul(regression, statistics.input_input) - ridge
         curvature = einsum("sci,scjk->ijk", precisions, matmul(explained, regression.mT))

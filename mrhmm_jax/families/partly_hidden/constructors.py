@@ -163,11 +163,12 @@ def _as(covariance: str | None, mixture: GaussianMixture) -> GaussianMixture:
     if covariance != "full" or is_full:
         return mixture
     shear = as_float(np.zeros((*mixture.means.shape, mixture.means.shape[-1])))
-    return replace(mixture, covariance=Full(mixture.covariance.log_scales(), shear))
+    priors = replace(mixture.priors, ridge=as_float(np.median(mixture.priors.ridge)))
+    return replace(mixture, covariance=Full(mixture.covariance.log_scales(), shear), priors=priors)
 
 
 def _strength(given: float | None, own: Array, mixture: GaussianMixture) -> float:
-    return max(float(own), mixture.means.shape[-1]) if given is None else given
+    return max(float(np.median(own)), mixture.means.shape[-1]) if given is None else given
 
 
 def _with_shrinkage(mixture: GaussianMixture, given: float | None) -> GaussianMixture:

@@ -39,7 +39,7 @@ from mrhmm_jax.gaussian.wrappers import gaussians
 from mrhmm_jax.pytrees import as_float, outermost, replace
 from mrhmm_jax.validation import check_data
 
-JacobianName = Literal["pseudo-inverse", "regression", "covariance"]
+JacobianName = Literal["pseudo-inverse", "regression", "reverse-regression", "covariance"]
 
 _SUSPECT_BONUS = 0.1  # Nats a frame, for each output.
 
@@ -158,8 +158,8 @@ def add_representations(
         representations: For each other view, the aux columns that hold it, one for each output.
         jacobian: The paper's estimate to use. "pseudo-inverse" is one matrix (equations 9 and 10).
             "regression" (equation 7) and "covariance" (equation 11) have one for each cell of a
-            codebook.
-        cells: The size of the codebook, for "regression" and "covariance".
+            codebook. So has "reverse-regression", which regresses the view on the outputs.
+        cells: The size of the codebook.
         matrices: For "pseudo-inverse": the A of equation 6 for the outputs, then for each view.
         blocks: For the others: the Jacobian's diagonal blocks, as a number of equal ones or sizes.
 
@@ -167,7 +167,7 @@ def add_representations(
         The extended model, for `fit`.
     """
     data = _check_unwarped(model, data)
-    check_choice("jacobian", jacobian, ("pseudo-inverse", "regression", "covariance"))
+    check_choice("jacobian", jacobian, ("pseudo-inverse", *jacobians.IN_EACH_CELL))
     check_count("cells", cells)
     if outermost(AffineWarp, model.emission):
         raise InputError(AFFINE_WITH_VIEWS)
@@ -190,7 +190,7 @@ def add_representations(
     else:
         codebook = jacobians.lbg_codebook(reference, cells)
         labels = nearest(reference, codebook)
-        rule = jacobians.by_regression if jacobian == "regression" else jacobians.by_covariance
+        rule = jacobians.IN_EACH_CELL[jacobian]
         estimates = [by_cell(rule, view, labels, cells) for view in points]
     spaces: list[Space] = []
     for view, own, estimate in zip(views, points, estimates, strict=True):
@@ -200,11 +200,12 @@ def add_representations(
                 "its columns or the outputs are constant or collinear"
             )
         bonus = by_cell(jacobians.by_covariance, own, whole, 1)[0] - estimate[labels].mean()
-        if bonus > _SUSPECT_BONUS * dim:
+        if abs(bonus) > _SUSPECT_BONUS * dim:
+            side, act = ("below", "choose") if bonus > 0 else ("above", "shun")
             message = (
                 f"representation {len(spaces) + 1} has a nearly singular Jacobian: its log "
-                f"determinant is {bonus:.1f} below what the spread of the frames implies, so "
-                "states will choose it whether or not it fits them better"
+                f"determinant is {abs(bonus):.1f} {side} what the spread of the frames implies, so "
+                f"states will {act} it whether or not it fits them better"
             )
             warnings.warn(message, DataWarning, stacklevel=2)
         spaces.append(Representation(as_float(codebook), as_float(estimate), tuple(view)))

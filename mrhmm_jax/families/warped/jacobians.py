@@ -1,4 +1,4 @@
-"""Mokbel's three estimates of log |det J|, where J maps a representation to the reference space.
+"""Mokbel's estimates of log |det J|, where J maps a representation to the reference space.
 
 They are made once, on the host and in float64. J is block-diagonal, so the deltas of a cepstrum
 add a determinant of their own.
@@ -53,9 +53,21 @@ def by_regression(reference: Points, view: Points) -> float:
     return _log_determinant(reference.T @ view) - _log_determinant(view.T @ view)
 
 
+def by_reverse_regression(reference: Points, view: Points) -> float:
+    """The inverse of the least-squares map from the reference to the view."""
+    return -by_regression(reference=view, view=reference)
+
+
 def by_covariance(reference: Points, view: Points) -> float:
     """Equation 11: R takes the covariance of the view to that of the reference."""
     return (_log_determinant(reference.T @ reference) - _log_determinant(view.T @ view)) / 2
+
+
+IN_EACH_CELL = {
+    "regression": by_regression,
+    "reverse-regression": by_reverse_regression,
+    "covariance": by_covariance,
+}
 
 
 def by_cell(

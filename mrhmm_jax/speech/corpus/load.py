@@ -36,8 +36,10 @@ NAMED_CORPORA: dict[str, Callable[[], Corpus]] = {
     "festvox-ru": published.load_festvox_ru,
     "commands": published.load_commands,
     "japanese": published.load_japanese,
+    "japanese-man": partial(published.load_japanese, "man"),
     "pansori": published.load_pansori,
 }
+_COMMON_NAMES = "commands", "japanese", "japanese-man", "pansori"
 
 Readers = dict[str, Callable[[Path], list[Utterance]]]
 
@@ -52,7 +54,7 @@ def load_corpus(
     """Load a corpus by its name, or by the path of a manifest or folder in any known layout.
 
     A name wins over a folder called the same; write `./fsdd` for the folder. But `commands`,
-    `japanese` and `pansori` may well be folders of one's own, so there the folder wins.
+    `japanese`, `japanese-man` and `pansori` may be folders of one's own, so there the folder wins.
 
     Args:
         name_or_path: Such as `fsdd`, `an4`, `synthetic`, `list.csv` or `LibriSpeech/`.
@@ -66,7 +68,7 @@ def load_corpus(
     """
     if layout is not None:
         check_choice("the layout", layout, LAYOUTS)
-    is_own = name_or_path in ("commands", "japanese", "pansori") and Path(name_or_path).exists()
+    is_own = name_or_path in _COMMON_NAMES and Path(name_or_path).exists()
     if isinstance(name_or_path, str) and name_or_path in NAMED_CORPORA and not is_own:
         if layout is not None:
             raise InputError(f"{name_or_path}: is built in; write ./{name_or_path} for a folder")

@@ -61,6 +61,7 @@ JAPANESE = Archive(
     ("lib/mp3/*.mp3",),
     "b8d358d58da728ff8aa17b7d5a0d10581d6afd2a0ab249bdb48cb6a8a9932643",
 )
+_OTHER_JAPANESE_VOICES = "Kenichi", "Hanako"  # As the files are tagged.
 PANSORI = Archive(
     "pansori",
     "https://github.com/yc9701/pansori-tedxkr-corpus/archive/"
@@ -121,8 +122,8 @@ def load_commands() -> Corpus:
     return Corpus("commands", tuple(utterances), Lexicon(COMMAND_WORDS))
 
 
-def load_japanese() -> Corpus:
-    """One recording of each pronunciation in the stereo files, which by pitch are one woman's.
+def load_japanese(speaker: str = "woman") -> Corpus:
+    """One recording of each pronunciation by the woman, or by the man.
 
     In the order of their phones, they train and test by turns, so no test word is trained on.
     """
@@ -131,24 +132,27 @@ def load_japanese() -> Corpus:
     for name, file in sorted(files.items()):
         if not (kana := re.fullmatch(".*【(.+)】", name)):
             raise InputError(f"{file}: this corpus's files are named WORD【kana】.mp3")
-        if (phones := phones_of(kana[1])) not in first and _is_stereo(file):
+        if (phones := phones_of(kana[1])) not in first and _japanese_speaker(file) == speaker:
             first[phones] = kana[1], file
     if not first:
         raise InputError(f"{folder}: holds no recordings")
     utterances = tuple(
-        Utterance(word, AudioFile(file), (word,), "woman", "test" if number % 2 else "train")
+        Utterance(word, AudioFile(file), (word,), speaker, "test" if number % 2 else "train")
         for number, (_, (word, file)) in enumerate(sorted(first.items()))
     )
     lexicon = Lexicon({word: [" ".join(phones)] for phones, (word, _) in first.items()})
-    return Corpus("japanese", utterances, lexicon, use_lexicon=True)
+    return Corpus("japanese" + "-man" * (speaker == "man"), utterances, lexicon, use_lexicon=True)
 
 
-def _is_stereo(file: Path) -> bool:
+def _japanese_speaker(file: Path) -> str | None:
+    """By pitch, the stereo files are one woman's, and all but a few of the others one man's."""
     import soundfile
 
     try:
-        with file.open("rb") as stream:
-            return bool(soundfile.info(stream).channels == 2)
+        with file.open("rb") as stream, soundfile.SoundFile(stream) as sound:
+            if sound.channels == 2:
+                return "woman"
+            return None if sound.artist in _OTHER_JAPANESE_VOICES else "man"
     except soundfile.LibsndfileError as error:
         raise InputError(f"{file}: cannot be read as audio: {error.error_string}") from error
 

@@ -67,8 +67,12 @@ def hide_auxiliary(model: HMM, recipe: Recipe) -> HMM:
     return mr.hide_auxiliary(model) if recipe.hide else model
 
 
-def history(model: HMM, data: Sequences, ridge: float | None, **options: Any) -> HMM:
+def history(
+    model: HMM, data: Sequences, ridge: float | None, shrinkage: float, **options: Any
+) -> HMM:
+    """The covariances get a prior of at least a frame for each output, unless they have none."""
     ridge = len(model.output_units) if ridge is None else ridge
+    options |= {} if shrinkage else {"shrinkage": 0.0, "arc_shrinkage": 0.0}
     return mr.add_history(model, data, ridge=ridge, **options)
 
 

@@ -57,7 +57,7 @@ def for_corpus(recipe: Recipe, corpus: Corpus) -> Recipe:
         warp_silence=True,
         states=3 if phones else 8,
         silence_states=1 if corpus.isolated else 3,
-        shrinkage=100.0 if recipe.covariance == "full" else 20.0 if phones else 0.0,
+        shrinkage=100.0 if recipe.covariance == "full" else 20.0,
     )
 
 

@@ -82,7 +82,7 @@ def _ogawa(name: str, help: str, settings: Tracks, **fixed: Any) -> Family:
         name,
         partial(additions.history, **fixed),
         help=f"{help} (Ogawa)",
-        settings=_from_the_recipe("lag", "ridge", *settings),
+        settings=_from_the_recipe("lag", "ridge", "shrinkage", *settings),
         group="earlier frames",
         conflicts_with_data=conflicts.lag_too_long,
         cost=(lambda mixtures: 3 * mixtures) if settings else None,

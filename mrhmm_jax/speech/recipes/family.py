@@ -148,7 +148,8 @@ class Family:
     @property
     def settings_read(self) -> set[str]:
         has_usual_tracks = any(e and not callable(e) for e in (self.aux, self.outputs))
-        return {*self.settings, *self.reads, *["aux"] * has_usual_tracks}
+        implied = ["aux"] * has_usual_tracks + ["ridge_by"] * ("ridge" in self.settings)
+        return {*self.settings, *self.reads, *implied}
 
     @cached_property
     def code(self) -> dict[str, Any]:

@@ -152,13 +152,14 @@ def _families(recipe: Recipe, speech: TrainingSet, parts: Sequence[Family]) -> I
             yield stage(stages.measure_rates, plain=plan(recipe.but(family=PLAIN), speech))
             yield CHECKPOINT
         if part.add:
+            chooses_ridge = "ridge" in part.settings and recipe.ridge is None
             yield stage(
                 stages.add,
                 family=part,
                 settings=part.settings_in(recipe),
                 outputs=part.outputs_in(recipe),
                 aux=part.aux_in(recipe),
-                cross_validate="ridge" in part.settings and recipe.ridge is None,
+                ridge_by=recipe.ridge_by if chooses_ridge else None,
             )
         if part.iterations != 0:
             yield _reestimate(recipe, part.iterations)

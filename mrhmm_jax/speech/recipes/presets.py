@@ -44,7 +44,7 @@ def first_guess(recipe: Recipe, corpus: Corpus) -> Recipe:
         recipe = recipe.filled(**_FOR_PHONES, realign=2 * is_diagonal)
         recipe = recipe if corpus.isolated else recipe.filled(**_FOR_SENTENCES)
     elif corpus.isolated and is_diagonal:
-        recipe = recipe.filled(realign=1, shrinkage=20.0, mixtures=_word_mixtures(corpus))
+        recipe = recipe.filled(realign=1, mixtures=_word_mixtures(corpus))
     is_decorrelated = recipe.splice or not is_diagonal
     has_low_band = corpus.utterances[0].sound is not None
     guess = "mr" if corpus.isolated and has_low_band else "hmm" if is_decorrelated else "semi-tied"

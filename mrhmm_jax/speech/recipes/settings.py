@@ -79,11 +79,13 @@ class Recipe:
     shrinkage: float | None = _setting(None, "baseline", "prior on the covariances, in frames")
     iterations: int = _setting(4, "baseline", "EM iterations in each stage", least=1)
     tolerance: float | None = _setting(None, "baseline", "iterate until the relative gain is less")
+    afresh: bool = _setting(False, "baseline", "after tuning, train on all speakers from the start")
     seed: int = _setting(0, "baseline", "seed of every random choice")
 
     aux: tuple[str, ...] | None = _setting(None, "family", "auxiliary tracks, with commas between")
-    ridge: float | None = _setting(
-        None, "family", "prior on slopes, in frames; cross-validated if unset"
+    ridge: float | None = _setting(None, "family", "prior on slopes, in frames; chosen if unset")
+    ridge_by: str = _setting(
+        "held-out", "family", "choose one ridge, or one for each output", "held-out", "evidence"
     )
     degree: int | None = _setting(
         None, "family", "highest power of each regressor", least=1, most=_MOST_DEGREE
@@ -109,7 +111,7 @@ class Recipe:
     )
     jacobian: str = _setting(
         "exact", "family", "warped: a flow, or one of the paper's estimates",
-        "exact", "pseudo-inverse", "regression", "covariance",
+        "exact", "pseudo-inverse", "regression", "reverse-regression", "covariance",
     )  # fmt: skip
     scales: tuple[str, ...] = _setting(
         ("linear", "0.2", "0.6"), "family", "warped: filter banks beside mel, as linear or an alpha"

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from mrhmm_jax.core.hmm import HMM
-from mrhmm_jax.data.sequences import Sequences
 from mrhmm_jax.errors import DataWarning, InputError, listed
 from mrhmm_jax.families.adaptation.constructors import add_affine
 from mrhmm_jax.families.plain import split_mixtures
@@ -18,7 +17,7 @@ from mrhmm_jax.pytrees import as_float, replace
 from mrhmm_jax.queries.cores import expectation
 from mrhmm_jax.speech.frontend.names import ADAPTED, ALIGNED_RATE, ENERGY, SPEAKER, own_outputs
 from mrhmm_jax.speech.recipes.family import Family, Tracks, TrainingContext
-from mrhmm_jax.speech.recipes.ridges import folds_of, regressors, with_held_out_ridge
+from mrhmm_jax.speech.recipes.ridges import folds_of, regressors, with_chosen_ridge
 from mrhmm_jax.speech.recipes.state import Report, State, TrainingSet
 from mrhmm_jax.speech.recognition import alignment, projection, training
 from mrhmm_jax.speech.recognition.decoding import with_aligned_rates
@@ -213,7 +212,7 @@ def add(
     settings: Mapping[str, Any],
     outputs: Tracks,
     aux: Tracks,
-    cross_validate: bool,
+    ridge_by: str | None,
 ) -> State:
     """The family's change to the model. If it adds regressors, their ridge may be chosen."""
     assert family.add is not None
@@ -246,15 +245,15 @@ def add(
         raise InputError(
             f"{family.name}: add must give an HMM of {model.states} states, not {given}"
         )
-    if cross_validate and regressors(added) > regressors(model):
-        added = with_held_out_ridge(added, _statistics_by_fold(state, added, data))
+    if ridge_by and regressors(added) > regressors(model):
+        added = with_chosen_ridge(added, _statistics_by_fold(state, added, ridge_by), ridge_by)
     return state.but(model=added, report=state.report._replace(log_likelihood=None))
 
 
-def _statistics_by_fold(state: State, model: HMM, data: Sequences) -> list[Any]:
-    folds = folds_of(state.recordings)
+def _statistics_by_fold(state: State, model: HMM, ridge_by: str) -> list[Any]:
+    data, folds = state.data, folds_of(state.recordings, ridge_by)
     if not state.viterbi:
-        return [expectation(model, data[fold])[1] for fold in folds]
+        return [expectation(model, data if fold.all() else data[fold])[1] for fold in folds]
     rows = (np.repeat(fold, data.lengths) for fold in folds)
     return [viterbi.label_statistics(model, data, np.where(e, state.labels, -1)) for e in rows]
 

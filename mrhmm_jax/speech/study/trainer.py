@@ -243,7 +243,7 @@ class RecogniserTrainer:
 
     def _plan(self, recipe: Recipe, on_all: bool) -> StageList:
         speech = partial(self._training_set, recipe.units, FrontEnd(**recipe.front_end))
-        if on_all and self._tunes(recipe):
+        if on_all and self._tunes(recipe) and not recipe.afresh:
             return continued_plan(recipe, speech(False), speech(True))
         return plan(recipe, speech(on_all))
 

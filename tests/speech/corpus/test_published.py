@@ -84,6 +84,11 @@ def test_japanese_keeps_one_stereo_take_of_each_pronunciation(tmp_path, monkeypa
     monkeypatch.setenv("MRHMM_DATA", str(tmp_path))
     kept = [(each.audio.path.stem, each.split) for each in load_corpus("japanese").utterances]
     assert kept == [("字【じ】", "train"), ("気【き】", "test")]
+    with soundfile.SoundFile(folder / "目【め】.mp3", "w", 44100, 1) as other_voice:
+        other_voice.artist = "Hanako"
+        other_voice.write(np.zeros(4410))
+    mono = [(each.audio.path.stem, each.speaker) for each in load_corpus("japanese-man").utterances]
+    assert mono == [("木【き】", "man"), ("手【て】", "man")]
 
 
 def test_commands_names_speakers_and_yields_to_a_folder_of_ones_own(tmp_path, monkeypatch):
