@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 # The longest first, so that both jobs end together.
-PAPERS := ogawa fujinaga shinozaki extensions mokbel stephenson
+PAPERS := ogawa shinozaki fujinaga stephenson mokbel extensions
 
 .PHONY: run test test-slow test-oldest test-old-jax lint docs tables quick-tables check-install benchmarks clean $(PAPERS)
 

@@ -19,7 +19,13 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parent.parent
-OUTSIDE = "LICENSE", "CITATION.cff", "experiments/results/*.md", "experiments/results/*.png"
+OUTSIDE = (
+    "LICENSE",
+    "CITATION.cff",
+    "experiments/plan.md",
+    "experiments/results/*.md",
+    "experiments/results/*.svg",
+)
 
 CODE_OR_LINK = re.compile(r"```.*?```|`[^`]*`|\]\((?!\w+:|#)([^)#]+)", re.S)
 EQUATION = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](?=</\2>)', re.S)

@@ -1,72 +1,100 @@
 """Ogawa and Kobayashi 2003: the smoothed partly hidden Markov model.
 
-The paper trains demi-syllables on 20,414 Japanese sentences, over forty times any fold here.
-States have one full-covariance Gaussian, and arcs take the printed form at w_t = 1. The lag is the
-paper's 7. w_o = 1 is the PHMM. The row "SPHMM" takes the w_o of 0.2, 0.4 and 0.7 that does best on
-held-out training speakers; the paper reports the best on its test set, 0.2. Seven Gaussians have
-about as many parameters as the SPHMM. On AN4, four rows are repeated with no tuning, at the default
-language weight of 10.
+The paper decodes read Japanese sentences in one pass with a trigram, and proposes spontaneous
+speech next. As there, states have one full-covariance Gaussian, the lag is 7, and arcs take the
+printed form at w_t = 1. w_o = 1 is the PHMM, and 0.2 was the best on the paper's test set. "Chosen"
+takes the w_o that does best on held-out training speakers. Four Gaussians have about as many
+parameters as "conditional". Each row has its own language weights, and is trained afresh on all the
+training speakers once they are tuned.
 
-Departures: the units are tied phones (AN4 has a trigram of the training fold), or whole words for
-`commands`. Covariances have priors, and each ridge is cross-validated in training.
+Departures: the paper trains demi-syllables on 20,414 sentences. Here the units are tied phones, or
+whole words for `commands`, and the lectures give 646 utterances, for the trigram too. Covariances
+have priors and the regression a ridge chosen by evidence, unless a row says "no priors". Such a
+row takes the language weights of its twin.
 """
 
+from functools import partial
+
+import numpy as np
 from matplotlib.axes import Axes
 
 from mrhmm_jax import experiments as ex
 from mrhmm_jax.experiments import Recipe, System, tasks
 
-PAPER = Recipe(front_end={"deltas": 1}, covariance="full", mixtures=1, max_active=2500)
-SMOOTHED = PAPER.but(family="sphmm")
-WEIGHTS = 0.0, 0.2, 0.4, 0.7, 1.0
+FRONT_END = {"deltas": 1, "normalise": "speaker"}
+PAPER = Recipe(front_end=FRONT_END, covariance="full", mixtures=1, afresh=True, ridge_by="evidence")
+WEIGHTS = 0.2, 0.6, 1.0
+FEW = "HMM", "w_o = 0.2", "w_o = 1", "strong baseline"
 
 
-def weights(corpus: ex.Corpus) -> list[System]:
-    rows = [
-        System("HMM", PAPER),
-        *(System(f"w_o = {weight:g}", SMOOTHED.but(output_weight=weight)) for weight in WEIGHTS),
-        System("SPHMM", SMOOTHED, among=("output_weight", WEIGHTS[1:-1])),
-        System("conditional", PAPER.but(family="conditional")),
-        System("HMM, 7 Gaussians", PAPER.but(mixtures=7)),
+def systems(corpus: ex.Corpus) -> list[System]:
+    strong = ex.strong_baseline(corpus)
+    plain = PAPER.but(max_active=strong.recipe.max_active)
+    smoothed, bare = plain.but(family="sphmm"), plain.but(family="sphmm", shrinkage=0.0, ridge=0.0)
+    further = [
+        System("chosen", smoothed, among=("output_weight", WEIGHTS)),
+        System("w_o = 0.2, no priors", bare, tuned_as="w_o = 0.2"),
+        System("w_o = 1, no priors", bare.but(output_weight=1.0), tuned_as="w_o = 1"),
+        System("HMM, 4 Gaussians", plain.but(mixtures=4)),
     ]
-    if corpus.name == "an4":
-        untuned = [
-            System(f"{label}, weight 10", recipe.but(language_weight=10.0), "HMM, weight 10")
-            for label, recipe, *_ in rows
-            if label in ("HMM", "w_o = 0.7", "w_o = 1", "HMM, 7 Gaussians")
-        ]
-        return [each for each in rows if each.label not in ("w_o = 0", "conditional")] + untuned
-    return rows + ex.reseeded(rows, "HMM", "SPHMM") * (corpus.name == "japanese")
+    return [
+        System("HMM", plain),
+        *(System(f"w_o = {weight:g}", smoothed.but(output_weight=weight)) for weight in WEIGHTS),
+        System("conditional", plain.but(family="conditional")),
+        *(each._replace(post_hoc=True) for each in further),
+        strong._replace(post_hoc=True),
+    ]
+
+
+def few(corpus: ex.Corpus) -> list[System]:
+    return [each for each in systems(corpus) if each.label in FEW]
 
 
 def measure(run: ex.Runner) -> ex.Measured:
-    lags = [System(f"PHMM, lag {n}", SMOOTHED.but(output_weight=1.0, lag=n)) for n in (3, 7, 11)]
-    return {
-        "weights": run.compare([tasks.JAPANESE, tasks.COMMANDS, tasks.AN4], weights, "trigram"),
-        "lags": run.compare([tasks.JAPANESE], [System("HMM", PAPER), *lags], "trigram"),
-    }
+    words = run.compare([tasks.COMMANDS], few, "trigram", repeats=3)
+    whole = run.compare([tasks.LECTURES, tasks.JAPANESE], systems, "trigram", repeats=3)
+    return {"weights": whole | {task: words[task] for task in words if task not in whole}}
 
 
-def draw_weights(axes: Axes, rows: dict) -> None:
-    shown = [weight for weight in WEIGHTS if f"w_o = {weight:g}" in rows]
-    rates = [100 * rows[f"w_o = {weight:g}"]["error_rate"] for weight in shown]
-    axes.plot(shown, rates, "o-", label="SPHMM")
-    for label, style in ("HMM", "--"), ("HMM, 7 Gaussians", ":"):
-        if label in rows:
-            axes.axhline(100 * rows[label]["error_rate"], color="0.3", linestyle=style, label=label)
-    axes.set(xlabel="w_o (1 is the PHMM)", ylabel="word errors (%)")
+def draw_reductions(axes: Axes, rows: dict) -> None:
+    for label, row in rows.items():
+        if label.startswith("w_o") and row["reduction_interval"]:
+            weight, is_bare = row["settings"]["output_weight"], "no priors" in label
+            name, style = ("no priors", "sC1") if is_bare else ("SPHMM", "oC0")
+            arms = 100 * np.abs(np.subtract([row["reduction_interval"]], row["reduction"])).T
+            axes.errorbar(
+                weight - 0.03 * is_bare, 100 * row["reduction"], arms, fmt=style, label=name
+            )
+    axes.plot([0.2, 1.0], [25, 12], "D", color="C3", fillstyle="none", label="published")
+    axes.axhline(0, color="0.3", linewidth=0.6)
+    axes.set(xlabel="$w_o$ (1 is the PHMM)", ylabel="fewer errors than the HMM (%)", xlim=(0, 1.1))
 
 
 def render(measured: ex.Measured, page: ex.Page) -> None:
-    found = measured["weights"]
-    page.tables("The weight w_o", found)
-    page.tables("The lag", measured["lags"])
-    page.panels("weights", "Figures 4 and 5: errors over w_o", found, draw_weights)
-    page.finding("The SPHMM beats the HMM", "5.1% to 3.8%", found, "SPHMM", "HMM")
-    page.finding("The SPHMM beats the PHMM", "4.5% to 3.8%", found, "SPHMM", "w_o = 1")
-    page.finding("The PHMM beats the HMM", "5.1% to 4.5%", found, "w_o = 1", "HMM")
-    claim = "The SPHMM beats as many parameters in Gaussians"
-    page.finding(claim, "not in the paper", found, "SPHMM", "HMM, 7 Gaussians")
+    found, lectures = measured["weights"], tasks.LECTURES.title
+    page.tables("Errors", measured)
+    page.panels("weights", "Figure 5: the reduction in errors", found, draw_reductions)
+    finding, paper, phmm = partial(page.finding, tasks=found), "w_o = 0.2", "w_o = 1"
+    beats_hmm = partial(finding, baseline="HMM")
+    beats_hmm(
+        "The SPHMM beats the HMM", "5.1% to 3.8%", system=paper, size=-0.25, headline=lectures
+    )
+    beats_hmm("The PHMM beats the HMM", "5.1% to 4.5%", system=phmm, size=-0.12)
+    smoothing = partial(finding, published="4.5% to 3.8%", size=-0.12)
+    smoothing("The SPHMM beats the PHMM", system=paper, baseline=phmm)
+    smoothing("A chosen weight beats the PHMM", system="chosen", baseline=phmm)
+    smoothing(
+        "Smoothing helps with no priors",
+        system=f"{paper}, no priors",
+        baseline=f"{phmm}, no priors",
+    )
+    ours = partial(finding, published="not in the paper")
+    ours(
+        "Conditioning beats its size in Gaussians",
+        system="conditional",
+        baseline="HMM, 4 Gaussians",
+    )
+    ours("The PHMM beats the strong baseline", system=phmm, baseline="strong baseline")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,11 @@
 """All that an experiment's script needs. See docs/results.md."""
 
 from mrhmm_jax.experiments import tasks
+from mrhmm_jax.experiments.baselines import strong_baseline
 from mrhmm_jax.experiments.command import main
-from mrhmm_jax.experiments.page import Page, rows_of, verdict_table
+from mrhmm_jax.experiments.forest import forest_plot
+from mrhmm_jax.experiments.layouts import latex_verdicts, verdict_table
+from mrhmm_jax.experiments.page import Page, rows_of
 from mrhmm_jax.experiments.runner import Measured, Runner, reseeded
 from mrhmm_jax.experiments.tasks import Task
 from mrhmm_jax.speech.corpus.corpus import Corpus
@@ -36,10 +39,13 @@ __all__ = [
     "best_words",
     "count_errors",
     "cut_segments",
+    "forest_plot",
+    "latex_verdicts",
     "main",
     "measure_tracks",
     "reseeded",
     "rows_of",
+    "strong_baseline",
     "tasks",
     "verdict_table",
 ]

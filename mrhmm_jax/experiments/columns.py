@@ -1,6 +1,7 @@
 """The table of one comparison: each row's counts, and all that was tuned or probed for it."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -10,17 +11,23 @@ from mrhmm_jax.errors import DataWarning
 from mrhmm_jax.speech.study.results import Results, Row
 from mrhmm_jax.speech.study.tables import Table, p_value, percent, row_name
 
-LARGE_CHANGE = 0.2
+POST_HOC = " ‡"
 # Beyond these, two systems' weights differ widely. The penalty's is in units of the weight.
 _WEIGHT_RATIO, _PENALTY_GAP = 1.5, 2.0
 
 
-def change_cell(change: float | None, interval: Sequence[float] | None) -> str:
+def change_cell(change: float | None, interval: Sequence[float] | None = None) -> str:
     if change is None or not np.isfinite(change):
         return ""
     is_bounded = interval is not None and np.isfinite(interval).all()
-    ends = " to ".join(f"{100 * end:+.0f}" for end in interval or ())
-    return percent(change, signed=True) + f" ({ends})" * bool(is_bounded)
+    ends = " to ".join(f"{100 * end:+.1f}" for end in interval or ())
+    return percent(change + 0.0, signed=True) + f" ({ends})" * bool(is_bounded)
+
+
+def change_of(row: Row) -> tuple[float | None, list[float] | None]:
+    """In errors, from its baseline's, with the interval."""
+    ends = row.get("reduction_interval")
+    return None if row["reduction"] is None else -row["reduction"], ends and [-ends[1], -ends[0]]
 
 
 def full_table(results: Results) -> Table:
@@ -32,15 +39,15 @@ def full_table(results: Results) -> Table:
 
 
 def _cells(row: Row, first: str) -> dict[str, str]:
-    folds, ends = row.get("folds", ()), row.get("reduction_interval")
-    change = None if row["reduction"] is None else 0.0 - row["reduction"]
+    folds, (change, ends) = row.get("folds", ()), change_of(row)
     weighted = [fold for fold in folds if fold.get("has_language_model", True)]
     cells = {
-        "system": row_name(row) + " †" * (abs(change or 0) > LARGE_CHANGE),
+        "system": row_name(row) + POST_HOC * row.get("post_hoc", False),
         "errors": f"{row['errors']}/{row['total']}",
+        "by repeat": ", ".join(str(each["errors"]) for each in row.get("repeats", ())),
         "rate": percent(row["error_rate"]),
         "against": "" if row["against"] in (first, row["label"]) else row["against"],
-        "change (95% interval)": change_cell(change, ends and [-ends[1], -ends[0]]),
+        "change (95% interval)": change_cell(change, ends),
         "p": p_value(row["p_value"]),
         "correct": percent(row["correctness"]) if row["insertions"] else "",
         "parameters": f"{row['parameters']:,}" if folds else "",
@@ -59,8 +66,11 @@ def _cells(row: Row, first: str) -> dict[str, str]:
 
 
 def _by_fold(values: Iterable[str]) -> str:
-    listed = list(values)
-    return "; ".join(listed[:1] if len(set(listed)) == 1 else listed)
+    """Each value once, with how often it came if they differ."""
+    counts = Counter(values)
+    return "; ".join(
+        value + f" (x{n})" * (n > 1 and len(counts) > 1) for value, n in counts.items()
+    )
 
 
 def unlike_weights(title: str, results: Results) -> Iterator[str]:

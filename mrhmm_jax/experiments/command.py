@@ -14,11 +14,12 @@ from mrhmm_jax.cli.console import Console
 from mrhmm_jax.compilation_cache import cache_compilations
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.experiments.page import Page, results_in
+from mrhmm_jax.experiments.pooling import errors_by_repeat
 from mrhmm_jax.experiments.runner import Measured, Runner
 from mrhmm_jax.experiments.tasks import Task
 from mrhmm_jax.files import source_digest
 from mrhmm_jax.speech.recipes.user_code import PACKAGE
-from mrhmm_jax.speech.study.results import RESULTS_VERSION, versions, write_json
+from mrhmm_jax.speech.study.results import RESULTS_VERSION, Row, versions, write_json
 from mrhmm_jax.speech.study.splits import SPLITS
 
 BUILD = Path("build/tables")
@@ -58,7 +59,7 @@ def main(
             cache_compilations()
             origin, measured = _origin(script), measure(runner)
             rows = (row for _, results in results_in(measured) for row in results["rows"])
-            seeds = sorted({row["settings"]["seed"] for row in rows if "settings" in row})
+            seeds = sorted({seed for row in rows if "settings" in row for seed in _seeds(row)})
             write_json(stored, {"format": RESULTS_VERSION, **origin, "seeds": seeds, **measured})
         measured, page = _read(stored), Page(folder, script.stem, about)
         render(measured, page)
@@ -66,6 +67,11 @@ def main(
     except (InputError, FileNotFoundError) as error:
         sys.exit(console.fail([error]))
     console.say(f"wrote {stored.with_suffix('.md')}")
+
+
+def _seeds(row: Row) -> range:
+    first = row["settings"]["seed"]
+    return range(first, first + len(errors_by_repeat(row)))
 
 
 def _options(program: str) -> argparse.Namespace:

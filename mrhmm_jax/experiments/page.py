@@ -3,24 +3,35 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mrhmm_jax.experiments.columns import change_cell, full_table, unlike_weights
+from mrhmm_jax.errors import InputError, check_choice
+from mrhmm_jax.experiments.changes import PairedChange
+from mrhmm_jax.experiments.columns import (
+    POST_HOC,
+    change_cell,
+    change_of,
+    full_table,
+    unlike_weights,
+)
+from mrhmm_jax.experiments.forest import CHANGE_AXIS, Line, draw_changes, save_for_print
+from mrhmm_jax.experiments.layouts import latex_errors, latex_verdicts, verdict_table
+from mrhmm_jax.experiments.pooling import errors_by_repeat
 from mrhmm_jax.experiments.runner import SEED, Measured
-from mrhmm_jax.experiments.verdicts import Claim, PairedChange, evidence, verdicts
+from mrhmm_jax.experiments.verdicts import Claim, Finding, verdicts
 from mrhmm_jax.files import write_text
 from mrhmm_jax.speech.recipes.user_code import fingerprint
-from mrhmm_jax.speech.study.figures import draw_errors, save_figure
 from mrhmm_jax.speech.study.results import Results, Row, write_json
-from mrhmm_jax.speech.study.tables import Table, markdown_text, p_value, percent
+from mrhmm_jax.speech.study.tables import markdown_text, p_value, percent, row_name
 
 _KEY = (
-    "A change is in errors, relative to the first row or to the one under `against`; † marks one "
-    "of more than a fifth. Only the verdicts' p is corrected. Values are given for each fold "
-    "where the folds differ, and what was probed is their mean."
+    "Errors are summed over any repeats. A change is relative to the first row, or to the one "
+    "under `against`. Only the verdicts' p is corrected. Where folds differ in a setting, each "
+    "value is given; what was probed is their mean. ‡ marks what was added after results were seen."
 )
 _FIRST_RELEASE = "These counts are from the first release, whose set-up differs from the script's."
 
@@ -64,7 +75,7 @@ class Page:
         self._folder, self._name = folder, name
         self._title, _, self._opening = about.partition("\n")
         self._markdown, self._latex = list[str](), list[str]()
-        self._findings = list[tuple[dict[str, str], Claim, PairedChange]]()
+        self._findings = list[tuple[dict[str, Any], Finding]]()
 
     def text(self, paragraph: str) -> None:
         """Add some Markdown.
@@ -84,7 +95,7 @@ class Page:
         for path, results in results_in(tasks):
             heading, table = f"{title}: {', '.join(path)}", full_table(results)
             self.text(f"## {markdown_text(heading)}\n\n{table.markdown()}")
-            self._latex.append(f"% {' '.join(heading.split())}\n{table.latex()}")
+            self._latex.append(latex_errors(heading, table))
             for warning in unlike_weights(heading, results):
                 self.text(f"Warning: {markdown_text(warning)}.")
             if results.get("too_short") and path[-1] == "all":
@@ -94,7 +105,7 @@ class Page:
     def figure(
         self, name: str, caption: str, width: float = 5.5, height: float = 3.8
     ) -> Iterator[Figure]:
-        """Add a figure, to be drawn within a `with` block.
+        """Add a figure, to be drawn within a `with` block. It is saved as SVG, PDF and PNG.
 
         Args:
             name: What its file's name ends with.
@@ -107,8 +118,8 @@ class Page:
         """
         figure = Figure(figsize=(width, height), layout="constrained")
         yield figure
-        save_figure(self._folder / f"{self._name}-{name}.png", figure)
-        self.text(f"## {caption}\n\n![{caption}]({self._name}-{name}.png)")
+        save_for_print(self._folder / f"{self._name}-{name}", figure)
+        self.text(f"## {caption}\n\n![{caption}]({self._name}-{name}.svg)")
 
     def panels(
         self,
@@ -123,21 +134,27 @@ class Page:
             name: What its file's name ends with.
             caption: Its heading.
             tasks: From `Runner.compare`.
-            draw: `draw(axes, rows)` fills a panel, given its rows by label. By default, bars of
-                errors.
+            draw: `draw(axes, rows)` fills a panel, given its rows by label. By default, each row's
+                change in errors.
         """
         shown = {task: _first_seed(results) for task, results in tasks.items()}
-        height = 3.4 if draw else 1.3 + 0.25 * max(len(each["rows"]) for each in shown.values())
-        lines, across = -(-len(shown) // 2), min(len(shown), 2)
-        with self.figure(name, caption, 5.5 * across, height * lines) as figure:
+        height = 2.6 if draw else 0.9 + 0.17 * max(len(each["rows"]) for each in shown.values())
+        across = min(len(shown), 3 if draw else 1)
+        lines, keys = -(-len(shown) // across), dict[str, Any]()
+        with self.figure(
+            name, caption, 4.5 if draw and across == 1 else 7.2, height * lines
+        ) as figure:
             for number, (task, results) in enumerate(shown.items(), 1):
                 axes = figure.add_subplot(lines, across, number)
-                if draw:
-                    draw(axes, rows_of(results))
-                    axes.legend()
-                else:
-                    draw_errors(axes, results)
-                axes.set_title(task, parse_math=False, fontsize=10)
+                (draw or _draw_rows)(axes, rows_of(results))
+                axes.set_title(task, parse_math=False, fontsize=8.5)
+                axes.tick_params(labelsize=7.5)
+                axes.xaxis.label.set_fontsize(8)
+                axes.yaxis.label.set_fontsize(8)
+                keys |= dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
+            if keys:
+                where: dict[str, Any] = {"loc": "outside upper center", "ncols": min(len(keys), 3)}
+                figure.legend(keys.values(), keys, frameon=False, fontsize=9, **where)
 
     def finding(
         self,
@@ -147,6 +164,9 @@ class Page:
         system: str,
         baseline: str,
         claim: Claim = "gain",
+        *,
+        size: float | None = None,
+        headline: str | None = None,
     ) -> None:
         """Judge a claim about one system against another, on each task that has both.
 
@@ -156,26 +176,42 @@ class Page:
             tasks: From `Runner.compare`.
             system: The label of the row that the claim is about.
             baseline: The label of the row that it is set against.
-            claim: What kind of difference is claimed.
+            claim: "gain", "no gain" or "harm".
+            size: The published relative change in errors: -0.25 for a quarter fewer.
+            headline: The title of the task on which this is the main claim, if it is.
         """
+        check_choice("the claim", claim, get_args(Claim))
+        sign = {"gain": -1, "harm": 1}.get(claim)
+        if size is not None and not (-1 < size < np.inf and (not sign or sign * size > 0)):
+            raise InputError(f"{words}: {size} is not the change in errors of a claim of {claim}")
         for task, results in tasks.items():
-            rows, speakers = rows_of(results), results["utterances"]["speakers"]
+            rows = rows_of(results)
             ends = [label[len(system) :] for label in rows if SEED.sub("", label) == system]
-            pairs = [(rows[system + e], rows[baseline + e]) for e in ends if baseline + e in rows]
-            if pairs:
-                found, *others = (
-                    evidence(new["utterance_errors"], old["utterance_errors"], speakers)
-                    for new, old in pairs
-                )
-                cells = {
-                    "claim": words,
-                    "published": published,
-                    "task": task,
-                    "ours": " to ".join(percent(row["error_rate"]) for row in pairs[0][::-1]),
-                    "change": change_cell(found.change, found.interval),
-                    "other seeds": ", ".join(change_cell(each.change, None) for each in others),
-                }
-                self._findings.append((cells, claim, found))
+            ends = [end for end in ends if baseline + end in rows]
+            if not ends:
+                continue
+            new, old = ([rows[label + end] for end in ends] for label in (system, baseline))
+            speakers = results["utterances"]["speakers"]
+            found = PairedChange.of(_every_repeat(new), _every_repeat(old), speakers)
+            finding = Finding(claim, found, size, task == headline)
+            by_repeat = [change_cell(each) or "n/a" for each in found.by_repeat]
+            is_finite = np.isfinite([found.change, *finding.interval]).all()
+            cells = {
+                "claim": words + POST_HOC * any(own[0].get("post_hoc") for own in (new, old)),
+                "published": published + f" ({change_cell(size)})" * bool(size),
+                "task": task,
+                "ours": f"{_error_rate(old)} to {_error_rate(new)}",
+                "change": change_cell(found.change, finding.interval),
+                "repeats": ", ".join(by_repeat) * (len(by_repeat) > 1),
+                "other seeds": ", ".join(by_repeat[1:]),
+                "headline": finding.headline,
+                "effect": {
+                    "change": found.change if np.isfinite(found.change) else None,
+                    "interval": finding.interval if is_finite else None,
+                    "published": size,
+                },
+            }
+            self._findings.append((cells, finding))
 
     def write(self, measured: Measured, reading: Path | None = None) -> None:
         """Write the page, its tables in LaTeX, and its verdicts.
@@ -185,10 +221,10 @@ class Page:
             reading: A file of prose about them. It is shown only while its first line has their
                 stamp.
         """
-        judged = verdicts([(claim, found) for _, claim, found in self._findings])
+        judged = verdicts([finding for _, finding in self._findings])
         findings = [
-            cells | {"p": p_value(p), "verdict": verdict}
-            for (cells, *_), (verdict, p) in zip(self._findings, judged, strict=True)
+            cells | {"p": p_value(p), "verdict": verdict, "why": why}
+            for (cells, _), (verdict, why, p) in zip(self._findings, judged, strict=True)
         ]
         title = self._title.rstrip(".")
         opening = self._opening.strip() if "source" in measured else _FIRST_RELEASE
@@ -202,24 +238,23 @@ class Page:
             parts += ["## A reading", text.strip() if is_current else f"Left out, since {stale}"]
         text = "\n\n".join(filter(None, [*parts, "## The tables", _KEY, *self._markdown]))
         write_text(self._folder / f"{self._name}.md", text + "\n")
-        write_text(self._folder / f"{self._name}.tex", "\n\n".join(self._latex) + "\n")
+        latex = [latex_verdicts(title, findings)] if findings else []
+        write_text(self._folder / f"{self._name}.tex", "\n\n".join([*latex, *self._latex]) + "\n")
         summary = {"title": title, "findings": findings}
         write_json(self._folder / f"{self._name}-verdicts.json", summary)
 
 
-def verdict_table(findings: list[dict[str, str]]) -> str:
-    """Lay out findings as a Markdown table.
+def _every_repeat(rows: list[Row]) -> list[list[int]]:
+    return [each for row in rows for each in errors_by_repeat(row)]
 
-    Args:
-        findings: Those of a script's `NAME-verdicts.json`.
 
-    Returns:
-        The table, without any column that is empty throughout.
-    """
-    names = [name for name in findings[0] if any(each[name] for each in findings)]
-    header = ["p (Holm)" if name == "p" else name.capitalize() for name in names]
-    table = Table(header, [[each[name] for name in names] for each in findings])
-    return table.markdown().replace("---:", "---")
+def _error_rate(rows: list[Row]) -> str:
+    return percent(sum(row["errors"] for row in rows) / sum(row["total"] for row in rows))
+
+
+def _draw_rows(axes: Axes, rows: dict[str, Row]) -> None:
+    draw_changes(axes, [Line(row_name(row), *change_of(row)) for row in rows.values()])
+    axes.set_xlabel(CHANGE_AXIS)
 
 
 def _first_seed(results: Results) -> Results:

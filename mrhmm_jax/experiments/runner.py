@@ -8,7 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.errors import DataWarning, InputError, check_count
+from mrhmm_jax.experiments.pooling import pooled
 from mrhmm_jax.experiments.tasks import SYNTHETIC, Task
 from mrhmm_jax.speech.corpus.corpus import Corpus
 from mrhmm_jax.speech.corpus.letters import named_lexicon
@@ -24,6 +25,7 @@ from mrhmm_jax.speech.study.splits import Fold, make_folds, usual_split
 Measured = dict[str, Any]
 """A paper's counts, as `Runner` gathers them and its JSON file holds them."""
 Systems = Sequence[System] | Callable[[Corpus], Sequence[System]]
+_Run = tuple[Study, Sequence[System], list[Fold]]
 
 SEED = re.compile(r", seed \d+$")
 
@@ -32,6 +34,8 @@ def reseeded(
     systems: Sequence[System], baseline: str, system: str, seeds: Sequence[int] = (1, 2)
 ) -> list[System]:
     """Further rows, in which two systems meet again under other seeds.
+
+    `Page.finding` pools them. The `repeats` of `Runner.compare` vary the split too.
 
     Args:
         systems: The rows that hold both.
@@ -79,7 +83,12 @@ class Runner:
         self._corpus = cache(self._load)
 
     def compare(
-        self, tasks: Sequence[Task], systems: Systems, language: str | None = None
+        self,
+        tasks: Sequence[Task],
+        systems: Systems,
+        language: str | None = None,
+        *,
+        repeats: int = 1,
     ) -> dict[str, Results]:
         """Count each system's errors on each task.
 
@@ -87,18 +96,27 @@ class Runner:
             tasks: The corpora with their splits.
             systems: The rows, or a function of the corpus that gives them.
             language: As for `Study`. It applies to continuous speech only.
+            repeats: How many times to train and test. Each further time has the next seed, both for
+                training and for `make_folds`. The counts are pooled, and intervals and tests then
+                allow for the noise of training.
 
         Returns:
             The results of each task, by its title.
         """
         found = {}
-        for task, study, own, folds in self._prepared(tasks, systems, language):
+        for task, runs in self._prepared(tasks, systems, language, repeats):
             settings = task._replace(corpus=Path(task.corpus).name)._asdict()
-            found[task.title] = {"settings": settings, **study.compare(own, folds)}
+            results = pooled([study.compare(own, folds) for study, own, folds in runs])
+            found[task.title] = {"settings": settings, **results}
         return found
 
     def classify_phones(
-        self, tasks: Sequence[Task], systems: Systems, classes: Mapping[str, Collection[str]]
+        self,
+        tasks: Sequence[Task],
+        systems: Systems,
+        classes: Mapping[str, Collection[str]],
+        *,
+        repeats: int = 1,
     ) -> dict[str, dict[str, Results]]:
         """Count each system's errors in classifying phone segments.
 
@@ -108,13 +126,16 @@ class Runner:
             tasks: The corpora with their splits.
             systems: The rows, or a function of the corpus that gives them.
             classes: The phones of each class, in lower case, by its name.
+            repeats: As for `compare`.
 
         Returns:
             For each task by title, the results of each class and of "all".
         """
         found = {}
-        for task, study, own, folds in self._prepared(tasks, systems, None):
-            by_class = classify_phones(study, own, folds, classes, System("aligner", Recipe()))
+        for task, runs in self._prepared(tasks, systems, None, repeats):
+            each = [classify_phones(*run, classes, System("aligner", Recipe())) for run in runs]
+            names = [name for name in each[0] if all(name in own for own in each)]
+            by_class = {name: pooled([own[name] for own in each]) for name in names}
             for name in by_class.keys() - {"all"}:
                 del by_class[name]["utterances"]  # They are those of "all", as are the settings.
                 for row in by_class[name]["rows"]:
@@ -123,8 +144,9 @@ class Runner:
         return found
 
     def _prepared(
-        self, tasks: Sequence[Task], systems: Systems, language: str | None
-    ) -> Iterator[tuple[Task, Study, Sequence[System], list[Fold]]]:
+        self, tasks: Sequence[Task], systems: Systems, language: str | None, repeats: int
+    ) -> Iterator[tuple[Task, Iterator[_Run]]]:
+        check_count("repeats", repeats)
         for task in self._instead or tasks:
             try:
                 corpus = self._corpus(task.corpus)
@@ -137,13 +159,27 @@ class Runner:
                 training = tuple(dataclasses.replace(each, split=None) for each in corpus.train)
                 corpus = dataclasses.replace(corpus, utterances=training)
             if own := self._chosen(systems(corpus) if callable(systems) else systems):
-                study = self._study(corpus, language)
-                folds = make_folds(
-                    corpus, task.split or usual_split(corpus), task.folds, task.takes
-                )
-                yield task, study, own, folds
-                if study.failures:
-                    raise next(iter(study.failures.values()))
+                own = [each._replace(post_hoc=each.post_hoc and not task.fresh) for each in own]
+                yield task, self._runs(task, corpus, own, language, repeats)
+
+    def _runs(
+        self,
+        task: Task,
+        corpus: Corpus,
+        systems: Sequence[System],
+        language: str | None,
+        repeats: int,
+    ) -> Iterator[_Run]:
+        split = task.split or usual_split(corpus)
+        for repeat in range(repeats):
+            folds = make_folds(corpus, split, task.folds, task.takes, seed=repeat)
+            if task.divided:
+                folds = [fold._replace(test=fold.test[repeat::repeats]) for fold in folds]
+            own = [e._replace(recipe=e.recipe.but(seed=e.recipe.seed + repeat)) for e in systems]
+            study = self._study(corpus, language, f", repeat {repeat + 1}" * (repeats > 1))
+            yield study, own, folds
+            if study.failures:
+                raise next(iter(study.failures.values()))
 
     def _chosen(self, systems: Sequence[System]) -> Sequence[System]:
         if self._quick is None:
@@ -161,10 +197,10 @@ class Runner:
             return dataclasses.replace(corpus, use_lexicon=True)
         return corpus
 
-    def _study(self, corpus: Corpus, language: str | None) -> Study:
+    def _study(self, corpus: Corpus, language: str | None, turn: str) -> Study:
         return Study(
             corpus,
             language=None if corpus.isolated else language,
             folder=self._folder,
-            progress=lambda message: self._progress(f"{Path(corpus.name).name}: {message}"),
+            progress=lambda message: self._progress(f"{Path(corpus.name).name}{turn}: {message}"),
         )

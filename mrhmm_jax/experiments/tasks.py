@@ -14,6 +14,9 @@ class Task(NamedTuple):
         takes: As for `make_folds`.
         training_only: Whether to leave out its official test set.
         optional: Whether it may be absent, with a warning.
+        fresh: Whether its test set was first scored after the rows were fixed, so that none of them
+            is `post_hoc` here.
+        divided: Whether repeats divide the test utterances among them, so that each is scored once.
     """
 
     title: str
@@ -23,10 +26,14 @@ class Task(NamedTuple):
     takes: int | None = None
     training_only: bool = False
     optional: bool = False
+    fresh: bool = False
+    divided: bool = False
 
 
 COMMANDS = Task("commands, three folds of speakers", "commands", "speakers", folds=3)
 JAPANESE = Task("japanese, unseen words", "japanese", "official")
+JAPANESE_MAN = Task("japanese-man, unseen words", "japanese-man", "official", fresh=True)
+LECTURES = Task("pansori, unseen speakers", "pansori", "official", fresh=True, divided=True)
 AN4 = Task("AN4, two folds of speakers", "an4", "speakers", folds=2)
 AN4_TRAINING = AN4._replace(title="AN4, two folds of the training speakers", training_only=True)
 FSDD_ACROSS = Task("FSDD, each speaker left out", "fsdd", "speakers")

@@ -1,51 +1,90 @@
 """Whether a claim holds, by one rule. docs/results.md states it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from mrhmm_jax.speech.recognition.significance import change_interval, holm, paired_test
+from mrhmm_jax.experiments.changes import PairedChange
+from mrhmm_jax.speech.recognition.significance import holm
 
 LEVEL = 0.05
-MARGIN = 0.05  # The least relative gain that is worth having.
+MARGIN = 0.05  # The relative change that matters, where the paper gives none.
 
-Claim = Literal["gain", "no gain"]
+Claim = Literal["gain", "no gain", "harm"]
 
 
-class PairedChange(NamedTuple):
-    """The relative change in errors, and the tests that there is a gain and none of the margin."""
+@dataclass(frozen=True)
+class Finding:
+    """A claim with its evidence. `size` is the published relative change in errors."""
 
-    change: float
-    interval: tuple[float, float]
-    p_gain: float
-    p_no_gain: float
+    claim: Claim
+    found: PairedChange
+    size: float | None = None
+    headline: bool = False
+
+    @cached_property
+    def interval(self) -> tuple[float, float]:
+        return self.found.interval()
 
     @property
-    def p(self) -> float:
-        """Each is two-sided, which pays for taking the smaller."""
-        return min(self.p_gain, self.p_no_gain)
+    def sign(self) -> int:
+        """Of the effect that is in question."""
+        return 1 if self.claim == "harm" else -1
+
+    @property
+    def has_published_effect(self) -> bool:
+        return self.size is not None and self.claim != "no gain"
+
+    def p_falls_short(self) -> float:
+        """Of the test that any such effect is less than the published one, or than the margin."""
+        size = self.size if self.size and self.has_published_effect else self.sign * MARGIN
+        is_beyond = all(self.sign * (size - end) > 0 for end in self.interval)
+        return self.found.p_value(size) if is_beyond else 1.0
 
 
-def evidence(
-    errors: Sequence[int], baseline: Sequence[int], speakers: Sequence[str]
-) -> PairedChange:
-    new, old = np.array(errors), np.array(baseline)
-    interval, worthwhile = change_interval(new, old, speakers), (1 - MARGIN) * old
-    p_gain = paired_test(new, old, speakers) if new.sum() < old.sum() else 1.0
-    p_no_gain = paired_test(new, worthwhile, speakers) if interval[0] > -MARGIN else 1.0
-    change = new.sum() / old.sum() - 1 if old.any() else np.inf if new.any() else 0.0
-    return PairedChange(float(change), interval, p_gain, p_no_gain)
+class Verdict(NamedTuple):
+    """`p` is that of the test for any effect, after correction."""
+
+    verdict: str
+    why: str
+    p: float
 
 
-def verdicts(findings: Sequence[tuple[Claim, PairedChange]]) -> list[tuple[str, float]]:
-    """Each claim's verdict, with its p-value after Holm's correction over them all."""
-    adjusted = holm([found.p for _, found in findings]).tolist()
-    return [(_verdict(*each, p), p) for each, p in zip(findings, adjusted, strict=True)]
+def verdicts(findings: Sequence[Finding]) -> list[Verdict]:
+    """Headline claims are corrected among themselves by Holm's method, and so are the others."""
+    judged = {}
+    for headline in True, False:
+        family = {n: each for n, each in enumerate(findings) if each.headline == headline}
+        p_effects = holm([each.found.p_value() for each in family.values()]).tolist()
+        p_shorts = holm([each.p_falls_short() for each in family.values()]).tolist()
+        for (number, finding), *ps in zip(family.items(), p_effects, p_shorts, strict=True):
+            judged[number] = _verdict(finding, *ps)
+    return [judged[number] for number in range(len(findings))]
 
 
-def _verdict(claim: Claim, found: PairedChange, p: float) -> str:
-    if p >= LEVEL:
-        return "undecided"
-    shown = "gain" if found.p_gain < found.p_no_gain else "no gain"
-    return "holds" if shown == claim else "does not hold"
+def _verdict(finding: Finding, p_effect: float, p_short: float) -> Verdict:
+    (low, high), change = finding.interval, finding.found.change
+    has_effect = p_effect < LEVEL and not low <= 0 <= high
+    if not (has_effect or p_short < LEVEL):
+        return Verdict("undecided", "too few data to tell", p_effect)
+    is_shown = has_effect and finding.sign * change > 0
+    if has_effect:
+        why = ("a gain" if change < 0 else "harm") + _beside_published(finding)
+    elif finding.has_published_effect:
+        why = "no effect shown, and less than published"
+    else:
+        why = f"no {'harm' if finding.sign > 0 else 'gain'} as large as {MARGIN:.0%}"
+    holds = is_shown != (finding.claim == "no gain")
+    return Verdict("holds" if holds else "does not hold", why, p_effect)
+
+
+def _beside_published(finding: Finding) -> str:
+    if finding.size is None:
+        return ""
+    if finding.interval[0] <= finding.size <= finding.interval[1]:
+        return ", of about the published size"
+    if finding.size * finding.found.change <= 0:
+        return ", unlike the paper"
+    is_smaller = abs(finding.found.change) < abs(finding.size)
+    return f", {'smaller' if is_smaller else 'larger'} than published"

@@ -1,13 +1,17 @@
 import json
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
 from mrhmm_jax.errors import InputError
 from mrhmm_jax.experiments import Page, Recipe, Runner, System, tasks
 from mrhmm_jax.experiments.page import counts_stamp
+from mrhmm_jax.speech.study.comparison import Study
+from mrhmm_jax.speech.study.splits import Fold, make_folds
 from mrhmm_jax.speech.study.trainer import RecogniserTrainer
+from tests.speech.study import tiny
 
 SMALL = Recipe(front_end={"cepstra": 3, "deltas": 0}, states=3)
 SCRIPT = '''"""My study.
@@ -59,6 +63,40 @@ def test_a_setting_is_chosen_on_training_speech_alone(monkeypatch):
     assert chosen["folds"][0]["chose"] == "variance_floor = 0.5"
     assert chosen["utterance_errors"] == given["utterance_errors"]
     assert seen and not seen & set(results["utterances"]["ids"])
+
+
+@pytest.mark.parametrize("divided", [False, True])
+def test_repeats_pool_the_counts_of_other_seeds_and_splits(divided, monkeypatch, tmp_path):
+    corpus, floored = tiny.corpus(), SMALL.but(mixtures=2, variance_floor=30.0)
+    monkeypatch.setattr(Runner, "_load", lambda *_: corpus)
+    rows = [System("a", floored), System("b", floored.but(states=1), post_hoc=True)]
+    task = tasks.SYNTHETIC._replace(divided=divided)
+    found = Runner().compare([task], rows, repeats=2)
+    results, expected = found[task.title], [Counter(), Counter()]
+    for repeat in 0, 1:
+        [(train, test)] = make_folds(corpus, "official", seed=repeat)
+        seeded = [each._replace(recipe=each.recipe.but(seed=repeat)) for each in rows]
+        alone = Study(corpus).compare(seeded, [Fold(train, test[repeat::2] if divided else test)])
+        for row, own, sums in zip(results["rows"], alone["rows"], expected, strict=True):
+            assert row["repeats"][repeat]["errors"] == own["errors"]
+            sums += dict(zip(alone["utterances"]["ids"], own["utterance_errors"], strict=True))
+    for row, sums in zip(results["rows"], expected, strict=True):
+        assert row["utterance_errors"] == [sums[id] for id in results["utterances"]["ids"]]
+        assert row["total"] == len(corpus.test) * (1 if divided else 2)
+    page, change = Page(tmp_path, "mine", "Title"), expected[1].total() / expected[0].total() - 1
+    page.finding("Fewer states help", "", found, "b", "a", size=-0.1, headline=task.title)
+    page.write({})
+    [finding] = json.loads((tmp_path / "mine-verdicts.json").read_text())["findings"]
+    assert finding["claim"] == "Fewer states help \u2021" and finding["headline"]
+    assert finding["effect"]["change"] == pytest.approx(change)
+    assert finding["effect"]["interval"] == [
+        -e for e in results["rows"][1]["reduction_interval"][::-1]
+    ]
+
+
+def test_a_published_size_must_suit_its_claim(tmp_path):
+    with pytest.raises(InputError, match="25 is not the change in errors of a claim of gain"):
+        Page(tmp_path, "mine", "Title").finding("It helps", "", {}, "a", "b", size=0.25)
 
 
 def test_among_needs_a_setting():

@@ -2,15 +2,25 @@ import numpy as np
 import pytest
 
 from mrhmm_jax.errors import DataWarning
+from mrhmm_jax.experiments.changes import PairedChange
 from mrhmm_jax.experiments.columns import unlike_weights
-from mrhmm_jax.experiments.verdicts import PairedChange, evidence, verdicts
+from mrhmm_jax.experiments.verdicts import Finding, verdicts
+from mrhmm_jax.speech.recognition.significance import paired_test
 
 
-def planted(ratio, speakers, errors=40, seed=0):
+def planted(ratio, speakers, errors=40, seed=0, repeats=1, noise=0.0):
+    """`noise` is the relative change that one training brings by chance."""
     random = np.random.default_rng(seed)
-    old = random.poisson(errors, speakers)
-    new = random.binomial(old, 0.7) + random.poisson((ratio - 0.7) * errors, speakers)
-    return evidence(new, old, list(map(str, range(speakers))))
+    old = random.poisson(errors, (repeats, speakers))
+    ratios = ratio * np.exp(noise * random.normal(size=(repeats, 1)))
+    new = random.binomial(old, 0.6) + random.poisson(
+        np.maximum(ratios - 0.6, 0) * errors, old.shape
+    )
+    return PairedChange(new, old)
+
+
+def judged(claim, found, size=None):
+    return verdicts([Finding(claim, found, size)])[0]
 
 
 @pytest.mark.parametrize(
@@ -23,26 +33,63 @@ def planted(ratio, speakers, errors=40, seed=0):
         (2.0, 5, "undecided", "undecided"),
     ],
 )
-def test_the_rule(ratio, speakers, of_a_gain, of_no_gain):
+def test_the_rule_with_no_published_size(ratio, speakers, of_a_gain, of_no_gain):
     found = planted(ratio, speakers)
-    assert verdicts([("gain", found)])[0][0] == of_a_gain
-    assert verdicts([("no gain", found)])[0][0] == of_no_gain
+    assert judged("gain", found).verdict == of_a_gain
+    assert judged("no gain", found).verdict == of_no_gain
+
+
+@pytest.mark.parametrize(
+    ("ratio", "errors", "claim", "size", "expected"),
+    [
+        (0.98, 9000, "gain", -0.02, "holds: a gain, of about the published size"),
+        (0.98, 9000, "gain", -0.25, "holds: a gain, smaller than published"),
+        (0.90, 9000, "gain", -0.02, "holds: a gain, larger than published"),
+        (1.00, 9000, "gain", -0.02, "does not hold: no effect shown, and less than published"),
+        (1.05, 9000, "gain", -0.02, "does not hold: harm, unlike the paper"),
+        (1.00, 100, "gain", -0.02, "undecided: too few data to tell"),
+        (1.10, 9000, "harm", 7.3, "holds: harm, smaller than published"),
+        (1.00, 9000, "harm", 7.3, "does not hold: no effect shown, and less than published"),
+        (1.10, 9000, "no gain", 0.0, "holds: harm, unlike the paper"),
+        (1.00, 9000, "no gain", 0.0, "holds: no gain as large as 5%"),
+    ],
+)
+def test_a_claim_is_judged_against_the_papers_own_effect(ratio, errors, claim, size, expected):
+    verdict, why, _ = judged(claim, planted(ratio, 30, errors), size)
+    assert f"{verdict}: {why}" == expected
 
 
 def test_a_gain_of_the_margin_is_seldom_called_no_gain():
-    called = [verdicts([("no gain", planted(0.95, 12, seed=n))])[0][0] for n in range(100)]
-    assert called.count("holds") <= 5
+    called = [judged("no gain", planted(0.95, 12, seed=n)) for n in range(100)]
+    assert sum(each.verdict == "holds" for each in called) <= 5
+
+
+def test_a_recipe_that_differs_from_itself_by_its_seed_is_seldom_said_to():
+    trials = [planted(1.0, 16, 400, seed, repeats=3, noise=0.05) for seed in range(100)]
+    assert sum(paired_test(e.new[0], e.old[0], None) < 0.05 for e in trials) > 40
+    assert sum(each.p_value() < 0.05 for each in trials) <= 10
+    assert sum(low < 0 < high for low, high in map(PairedChange.interval, trials)) >= 90
+
+
+def test_repeats_that_agree_exactly_are_no_more_evidence_than_one():
+    once = planted(0.93, 15)
+    thrice = PairedChange(*(np.repeat(errors, 3, 0) for errors in once))
+    assert thrice.p_value() == pytest.approx(once.p_value(), rel=0.3)
+    assert thrice.p_value() >= once.p_value()
+    assert thrice.interval() == pytest.approx(once.interval(), abs=0.005)
 
 
 def test_systems_that_never_err_decide_nothing():
-    assert verdicts([("no gain", evidence([0] * 30, [0] * 30, range(30)))]) == [("undecided", 1.0)]
+    found = PairedChange.of([[0] * 30] * 2, [[0] * 30] * 2, range(30))
+    assert judged("no gain", found) == ("undecided", "too few data to tell", 1.0)
 
 
-def test_claims_are_corrected_together():
-    findings = [("gain", PairedChange(-0.2, (-0.3, -0.1), p, 1.0)) for p in (0.01, 0.03, 0.04)]
-    judged, adjusted = zip(*verdicts(findings), strict=True)
-    assert judged == ("holds", "undecided", "undecided")
-    assert adjusted == pytest.approx([0.03, 0.06, 0.06])
+def test_claims_are_corrected_together_but_the_headline_stands_alone():
+    found = PairedChange(np.full((1, 6), 50), np.full((1, 6), 100))
+    findings = [Finding("gain", found, headline=is_main) for is_main in (False, True, False)]
+    said, _, adjusted = zip(*verdicts(findings), strict=True)
+    assert said == ("undecided", "holds", "undecided")
+    assert adjusted == pytest.approx([4 / 64, 2 / 64, 4 / 64])
 
 
 def test_widely_different_weights_are_warned_of():

@@ -36,7 +36,7 @@ def error_interval(
     """
     from scipy.special import ndtri
 
-    wrong, words = _sum_by_unit(errors, totals, speakers)
+    wrong, words = sum_by_unit(errors, totals, speakers)
     if not words.sum():
         raise InputError("there are no reference words, so there is no error rate")
     rate = wrong.sum() / words.sum()
@@ -69,7 +69,7 @@ def change_interval(
     Returns:
         The two ends, for `sum(errors) / sum(baseline) - 1`.
     """
-    new, old = _sum_by_unit(errors, baseline, speakers)
+    new, old = sum_by_unit(errors, baseline, speakers)
     if len(new) < 2:
         return -1.0, np.inf
     sums, totals = _resampled(new, old, seed) + 0.5, np.array([new.sum(), old.sum()]) + 0.5
@@ -123,7 +123,7 @@ def paired_test(
     Returns:
         The two-sided p-value. With n units it is never below 2 / 2^n.
     """
-    first, second = _sum_by_unit(errors_a, errors_b, speakers)
+    first, second = sum_by_unit(errors_a, errors_b, speakers)
     differences = (first - second)[first != second]
     observed = abs(differences.sum()) * (1 - 1e-12)
     if len(differences) <= MOST_UNITS_ENUMERATED:
@@ -138,7 +138,7 @@ def paired_test(
     return float((extreme.sum() + 1) / (len(extreme) + 1))
 
 
-def _sum_by_unit(
+def sum_by_unit(
     first: ArrayLike, second: ArrayLike, speakers: Sequence[Hashable] | None
 ) -> tuple[Float[np.ndarray, " unit"], Float[np.ndarray, " unit"]]:
     left, right = np.asarray(first, float), np.asarray(second, float)

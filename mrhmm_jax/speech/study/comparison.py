@@ -41,6 +41,9 @@ class System(NamedTuple):
             `MultiPassDecoder` of the test recordings, and the training recordings.
         among: A setting's name and its values. Each fold takes the value that makes the fewest
             errors on held-out training speakers; of equals, the first.
+        tuned_as: The label of an earlier row. In each fold, this row takes that one's language
+            weight and insertion penalty, and its value of the setting that it chose `among`.
+        post_hoc: Whether the row was added after results were seen. Tables mark it.
     """
 
     label: str
@@ -48,6 +51,8 @@ class System(NamedTuple):
     against: str | None = None
     probe: Probe | None = None
     among: tuple[str, Sequence[Any]] | None = None
+    tuned_as: str | None = None
+    post_hoc: bool = False
 
     def variants(self, recipe: Recipe) -> dict[str, Recipe]:
         if not self.among:
@@ -56,6 +61,16 @@ class System(NamedTuple):
         if name not in (*(each.name for each in SETTINGS), *recipe.own_settings) or not values:
             raise InputError(f"{self.label}: among needs a recipe's setting and some of its values")
         return {f"{name} = {value}": recipe.but(**{name: value}) for value in values}
+
+    def tuning(self, details: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings that it came to in a fold."""
+        tuned = {name: details[name] for name in ("language_weight", "insertion_penalty")}
+        if self.among:
+            name, values = self.among
+            tuned[name] = dict(zip(self.variants(self.recipe), values, strict=True))[
+                details["chose"]
+            ]
+        return tuned
 
 
 @with_released_names
@@ -196,12 +211,19 @@ class Study:
             group = [
                 each for each, own in zip(systems, front_ends, strict=True) if own == front_end
             ]
+            for number, each in enumerate(group):
+                if each.tuned_as not in (None, *(earlier.label for earlier in group[:number])):
+                    raise InputError(
+                        f"{each.label}: tuned_as must name an earlier row with the same front end"
+                    )
             tried = (own for each in group for own in each.variants(asked[each.label]).values())
             needed = [own for recipe in tried for own in contenders(recipe, self.corpus)]
             recordings = self.recordings(needed, folds)
             for number, fold in enumerate(folds, 1):
                 heading = f"fold {number} of {len(folds)}: " * (len(folds) > 1)
-                found = self._run_fold(group, asked, fold, recordings, heading, together, tolerant)
+                found = self._run_fold(
+                    group, {**asked}, fold, recordings, heading, together, tolerant
+                )
                 for system, outcome in zip(group, found, strict=True):
                     outcomes[system.label].append(outcome)
         tested = [each for fold in folds for each in fold.test if each.id not in self.failures]
@@ -213,6 +235,7 @@ class Study:
                 "sees_the_answer": each.recipe.sees_the_answer,
                 "settings": each.recipe.as_dict(),
             }
+            | {name: own for name in ("tuned_as", "post_hoc") if (own := getattr(each, name))}
             for each in systems
         ]
         results = describe(self.corpus, tested, rows, list(outcomes.values()))
@@ -224,7 +247,7 @@ class Study:
     def _run_fold(
         self,
         systems: Sequence[System],
-        asked: Mapping[str, Recipe],
+        asked: dict[str, Recipe],
         fold: Fold,
         recordings: Mapping[str, Recording],
         heading: str,
@@ -277,7 +300,10 @@ class Study:
             trainer.train_together([each.recipe for each in systems if key(each) not in self.cache])
         for system in systems:
             try:
-                yield FoldResult(*self.cache.get(key(system), partial(test, system)))
+                outcome = FoldResult(*self.cache.get(key(system), partial(test, system)))
+                for follower in (each.label for each in systems if each.tuned_as == system.label):
+                    asked[follower] = asked[follower].but(**system.tuning(outcome.details))
+                yield outcome
             except InputError as error:
                 if not tolerant:
                     raise

@@ -1,7 +1,9 @@
 """Figures of results."""
 
 from pathlib import Path
+from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,6 +11,10 @@ from matplotlib.figure import Figure
 from mrhmm_jax.files import replacing
 from mrhmm_jax.speech.study.results import Results
 from mrhmm_jax.speech.study.tables import corpus_name, row_name
+
+_STAMPS = {"png": "Software", "svg": "Date", "pdf": "CreationDate"}
+# Publishers refuse Type 3 fonts.
+_REPEATABLE: Any = {"svg.hashsalt": "mrhmm", "pdf.fonttype": 42}
 
 
 def draw_errors(axes: Axes, results: Results) -> None:
@@ -33,5 +39,7 @@ def plot_errors(path: Path, results: Results) -> None:
 
 
 def save_figure(path: Path, figure: Figure) -> None:
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=100, metadata={"Software": None})
+    """In the format that the suffix names. The same figure gives the same bytes."""
+    kind = path.suffix.removeprefix(".")
+    with replacing(path) as scratch, matplotlib.rc_context(_REPEATABLE):
+        figure.savefig(scratch, format=kind, dpi=100, metadata={_STAMPS[kind]: None})

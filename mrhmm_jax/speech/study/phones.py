@@ -135,6 +135,7 @@ def classify_phones(
                     "label": system.label,
                     "against": system.against or systems[0].label,
                     "settings": recipe.as_dict(),
+                    **({"post_hoc": True} if system.post_hoc else {}),
                     **scored(own, speakers),
                 }
                 for system, recipe, own in zip(systems, recipes, counts, strict=True)

@@ -30,17 +30,22 @@ class FoldResult(NamedTuple):
     failure: str = ""
 
 
-def scored(counts: Sequence[ErrorCounts], speakers: Sequence[str]) -> Row:
-    """The totals of one system, from the counts of each utterance."""
-    whole = sum(counts, ErrorCounts())
-    errors, totals = [each.errors for each in counts], [each.total for each in counts]
-    speakers_counts = by_speaker(counts, speakers).items()
+def totalled(whole: ErrorCounts) -> Row:
     return {
         "errors": whole.errors,
         **dataclasses.asdict(whole),
         "error_rate": 1 - whole.accuracy,
         "correctness": whole.correctness,
         "accuracy": whole.accuracy,
+    }
+
+
+def scored(counts: Sequence[ErrorCounts], speakers: Sequence[str]) -> Row:
+    """The totals of one system, from the counts of each utterance."""
+    errors, totals = [each.errors for each in counts], [each.total for each in counts]
+    speakers_counts = by_speaker(counts, speakers).items()
+    return {
+        **totalled(sum(counts, ErrorCounts())),
         "interval": list(error_interval(errors, totals, speakers)),
         "by_speaker": {name: [each.errors, each.total] for name, each in speakers_counts},
         "utterance_errors": errors,

@@ -1,7 +1,9 @@
 """Which utterances train and which test."""
 
+import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from mrhmm_jax.errors import InputError, check_choice, check_count
@@ -12,8 +14,10 @@ SPLITS = "official", "speakers", "within"
 
 _FOLDS = 5
 _MOST_SPEAKERS_LEFT_OUT_SINGLY = 10
+_ONE_LEFT_OUT_IN = 20
 ONE_HELD_OUT_IN = 6
 _FEWEST_UTTERANCES_TO_HOLD_OUT = 12
+_DOMINANT, _AT_MOST_ONE_IN, _SEVERAL_SPEAKERS = 0.75, 5, 3
 
 
 class Fold(NamedTuple):
@@ -28,7 +32,7 @@ def usual_split(corpus: Corpus) -> str:
 
 
 def make_folds(
-    corpus: Corpus, split: str, folds: int | None = None, takes: int | None = None
+    corpus: Corpus, split: str, folds: int | None = None, takes: int | None = None, *, seed: int = 0
 ) -> list[Fold]:
     """Divide a corpus into the utterances that train and those that test.
 
@@ -39,6 +43,9 @@ def make_folds(
         folds: How many. By default 5, or for up to ten speakers, one for each.
         takes: Train on only so many utterances of each transcript by each speaker. Within speakers,
             the takes that this frees are tested on.
+        seed: Any but 0 gives another split of the same kind. Speakers are dealt into folds anew, or
+            else each speaker's utterances change places. Where that would change nothing, a
+            twentieth of the training utterances is left out.
 
     Returns:
         The folds, each with `train` and `test` utterances.
@@ -46,6 +53,7 @@ def make_folds(
     check_choice("the split", split, SPLITS)
     check_count("folds", _FOLDS if folds is None else folds, least=2)
     check_count("takes", 1 if takes is None else takes)
+    check_count("seed", seed, least=0)
     if folds and (split == "official" or (split == "within" and takes)):
         raise InputError("this split has no folds; use the split speakers, or within without takes")
     if split == "official":
@@ -66,7 +74,37 @@ def make_folds(
         made = [fold for own in speakers for fold in _within(own, folds, takes)]
     if not all(fold.train and fold.test for fold in made):
         raise InputError(f"{corpus.name}: the {split} split leaves nothing to train or to test on")
+    made = _dealt_anew(made, corpus, split, random.Random(seed)) if seed else made
     return [fold._replace(train=_first_takes(fold.train, takes)) for fold in made]
+
+
+def _dealt_anew(made: list[Fold], corpus: Corpus, split: str, dealer: random.Random) -> list[Fold]:
+    every = corpus.utterances
+    if split == "speakers":
+        numbers = {each.speaker: number for number, fold in enumerate(made) for each in fold.test}
+        numbers = dict(zip(numbers, dealer.sample([*numbers.values()], len(numbers)), strict=True))
+        dealt = _rotate(every, [numbers[each.speaker] for each in every])
+    else:
+        # Takes of one transcript change places among themselves, so that every word stays trained.
+        takes = Counter((each.speaker, each.words) for each in every)
+        alike = _grouped(every, lambda e: (e.speaker, takes[e.speaker, e.words] > 1 and e.words))
+        pairs = (
+            pair for own in alike for pair in zip(own, dealer.sample(own, len(own)), strict=True)
+        )
+        other = {each.id: instead for each, instead in pairs}
+        dealt = [Fold(*(tuple(other[each.id] for each in part) for part in fold)) for fold in made]
+    if _training_ids(dealt) != _training_ids(made):
+        return dealt
+    return [fold._replace(train=_thinned(fold.train, dealer)) for fold in made]
+
+
+def _training_ids(folds: list[Fold]) -> set[frozenset[str]]:
+    return {frozenset(each.id for each in fold.train) for fold in folds}
+
+
+def _thinned(train: tuple[Utterance, ...], dealer: random.Random) -> tuple[Utterance, ...]:
+    left_out = set(dealer.sample(range(len(train)), len(train) // _ONE_LEFT_OUT_IN))
+    return tuple(each for number, each in enumerate(train) if number not in left_out)
 
 
 def _within(own: list[Utterance], folds: int | None, takes: int | None) -> list[Fold]:
@@ -117,7 +155,8 @@ def hold_out(
 ) -> tuple[list[Recording], list[Recording]]:
     """Those to fit, and about a sixth to tune on: whole speakers, if there are three or more.
 
-    Over six turns, each is held out once.
+    Over six turns, each is held out once. But one voice would tune the weights to its own pace, so
+    if one dominates the first turn, and several smaller ones could take its place, they do.
     """
     if len(recordings) < _FEWEST_UTTERANCES_TO_HOLD_OUT:
         return list(recordings), []
@@ -125,5 +164,11 @@ def hold_out(
     if len(set(units)) < 3:
         units = [each.utterance.id for each in recordings]
     held = set(sorted(set(units))[(2 + turn) % ONE_HELD_OUT_IN :: ONE_HELD_OUT_IN])
+    sizes = Counter(units)
+    if not turn and max(sizes[each] for each in held) > _DOMINANT * sum(sizes[e] for e in held):
+        smallest = sorted(sizes, key=lambda each: (sizes[each], each))
+        totals = accumulate(sizes[each] for each in smallest)
+        several = smallest[: sum(total <= len(units) / _AT_MOST_ONE_IN for total in totals)]
+        held = set(several) if len(several) >= _SEVERAL_SPEAKERS else held
     pairs = list(zip(recordings, units, strict=True))
     return [each for each, unit in pairs if unit not in held], [e for e, u in pairs if u in held]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import starmap, zip_longest
 from typing import NamedTuple
 
 from mrhmm_jax.speech.study.results import Results, Row
@@ -14,6 +15,8 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "[": "{[}",
+    "†": r"$\dagger$",
+    "‡": r"$\ddagger$",
 }
 
 
@@ -36,9 +39,16 @@ class Table(NamedTuple):
         rule = ["---", *["---:"] * (len(head) - 1)]
         return "\n".join(f"| {' | '.join(line)} |" for line in (head, rule, *body))
 
-    def latex(self) -> str:
+    def latex(self, widths: Sequence[float] = ()) -> str:
+        """`widths` are those of the first columns, whose text wraps, as shares of the line's."""
+
+        def cell(text: str, width: float | None) -> str:
+            box = rf"\parbox[t]{{{width}\linewidth}}{{\raggedright\strut {latex_text(text)}\strut}}"
+            return box if width else latex_text(text)
+
         head, *body = (
-            " & ".join(map(_latex_text, line)) + r" \\" for line in (self.header, *self.rows)
+            " & ".join(starmap(cell, zip_longest(line, widths))) + r" \\"
+            for line in (self.header, *self.rows)
         )
         opening = r"\begin{tabular}{l" + "r" * (len(self.header) - 1) + "}"
         return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
@@ -48,8 +58,10 @@ def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&$#~])", r"\\\1", " ".join(text.split()))
 
 
-def _latex_text(text: str) -> str:
-    return re.sub(r"[\\~^<>|\[&%$#_{}]", lambda found: _LATEX.get(found[0], "\\" + found[0]), text)
+def latex_text(text: str) -> str:
+    return re.sub(
+        r"[\\~^<>|\[&%$#_{}†‡]", lambda found: _LATEX.get(found[0], "\\" + found[0]), text
+    )
 
 
 def percent(share: float | None, signed: bool = False) -> str:

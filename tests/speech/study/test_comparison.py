@@ -3,7 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 
+from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.speech.corpus.letters import LetterLexicon
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
+from mrhmm_jax.speech.corpus.synthetic import synthetic_corpus
 from mrhmm_jax.speech.frontend.sources import Audio
 from mrhmm_jax.speech.recipes import stages
 from mrhmm_jax.speech.recipes.defaults import for_corpus
@@ -74,7 +77,7 @@ def test_viterbi_training_stops_at_the_tolerance(monkeypatch):
         "fit_to_labels",
         lambda *given, **more: fits.append(original(*given, **more)) or fits[-1],
     )
-    Study(CORPUS).train(tiny.RECIPE.but(realign=1, tolerance=1e-3))
+    Study(CORPUS).train(tiny.RECIPE.but(realign=1, tolerance=1e-3, shrinkage=0.0))
     fit = fits[-1]
     *earlier, last = np.abs(np.diff(fit.log_likelihoods) / fit.log_likelihoods[:-1])
     assert fit.converged and last <= 1e-3 < min(earlier)
@@ -147,3 +150,33 @@ def test_labelled_phones_are_classified_by_class():
     assert row["total"] == sum(name in vowels for name in labels)
     assert whole["total"] + results["all"]["too_short"] == len(labels)
     assert whole["error_rate"] < 0.4
+
+
+def sentences():
+    """Spelt by letter. One test sentence has a letter that training never met."""
+    whole = synthetic_corpus(connected=True)
+    said = [*whole.train[:24], *whole.test[:3]]
+    said[-1] = dataclasses.replace(said[-1], words=(*said[-1].words[:-1], "\u0436"))
+    lexicon = LetterLexicon(word for each in said for word in each.words)
+    return dataclasses.replace(whole, utterances=said, lexicon=lexicon, use_lexicon=True)
+
+
+def test_rows_share_a_tuning_and_training_afresh_is_training_with_no_tuning():
+    corpus, recipe = sentences(), tiny.RECIPE.but(states=1, mixtures=None, afresh=True, nbest=3)
+    rows = [
+        System("tuned", recipe, probe=means, among=("mixtures", [2, 3])),
+        System("follower", recipe, probe=means, tuned_as="tuned"),
+        System("oracle", recipe.but(family="rate-reg", rate="oracle"), tuned_as="tuned"),
+    ]
+    with pytest.warns(DataWarning, match="unknown speech.*\u0436"):
+        results = Study(corpus).compare(rows, make_folds(corpus, "official"))
+    tuned, *followers = (row["folds"][0] for row in results["rows"])
+    for name in "mixtures", "language_weight", "insertion_penalty":
+        assert {each[name] for each in followers} == {tuned[name]}
+    assert tuned["mixtures"] > 1 and followers[0]["measured"] == tuned["measured"]
+
+
+def test_a_row_is_tuned_as_an_earlier_one():
+    rows = [System("a", tiny.RECIPE, tuned_as="b"), System("b", tiny.RECIPE)]
+    with pytest.raises(InputError, match="a: tuned_as must name an earlier row"):
+        Study(CORPUS).compare(rows, make_folds(CORPUS, "official"))
