@@ -22,7 +22,7 @@ from mrhmm_jax.experiments.forest import CHANGE_AXIS, Line, draw_changes, save_f
 from mrhmm_jax.experiments.layouts import latex_errors, latex_verdicts, verdict_table
 from mrhmm_jax.experiments.pooling import errors_by_repeat
 from mrhmm_jax.experiments.runner import SEED, Measured
-from mrhmm_jax.experiments.verdicts import Claim, Finding, verdicts
+from mrhmm_jax.experiments.verdicts import Claim, Evidence, verdicts
 from mrhmm_jax.files import write_text
 from mrhmm_jax.speech.recipes.user_code import fingerprint
 from mrhmm_jax.speech.study.results import Results, Row, write_json
@@ -75,7 +75,7 @@ class Page:
         self._folder, self._name = folder, name
         self._title, _, self._opening = about.partition("\n")
         self._markdown, self._latex = list[str](), list[str]()
-        self._findings = list[tuple[dict[str, Any], Finding]]()
+        self._findings = list[tuple[dict[str, Any], Evidence]]()
 
     def text(self, paragraph: str) -> None:
         """Add some Markdown.
@@ -193,7 +193,7 @@ class Page:
             new, old = ([rows[label + end] for end in ends] for label in (system, baseline))
             speakers = results["utterances"]["speakers"]
             found = PairedChange.of(_every_repeat(new), _every_repeat(old), speakers)
-            finding = Finding(claim, found, size, task == headline)
+            finding = Evidence(claim, found, size, task == headline)
             by_repeat = [change_cell(each) or "n/a" for each in found.by_repeat]
             is_finite = np.isfinite([found.change, *finding.interval]).all()
             cells = {

@@ -15,7 +15,7 @@ Claim = Literal["gain", "no gain", "harm"]
 
 
 @dataclass(frozen=True)
-class Finding:
+class Evidence:
     """A claim with its evidence. `size` is the published relative change in errors."""
 
     claim: Claim
@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
     p: float
 
 
-def verdicts(findings: Sequence[Finding]) -> list[Verdict]:
+def verdicts(findings: Sequence[Evidence]) -> list[Verdict]:
     """Headline claims are corrected among themselves by Holm's method, and so are the others."""
     judged = {}
     for headline in True, False:
@@ -63,7 +63,7 @@ def verdicts(findings: Sequence[Finding]) -> list[Verdict]:
     return [judged[number] for number in range(len(findings))]
 
 
-def _verdict(finding: Finding, p_effect: float, p_short: float) -> Verdict:
+def _verdict(finding: Evidence, p_effect: float, p_short: float) -> Verdict:
     (low, high), change = finding.interval, finding.found.change
     has_effect = p_effect < LEVEL and not low <= 0 <= high
     if not (has_effect or p_short < LEVEL):
@@ -79,7 +79,7 @@ def _verdict(finding: Finding, p_effect: float, p_short: float) -> Verdict:
     return Verdict("holds" if holds else "does not hold", why, p_effect)
 
 
-def _beside_published(finding: Finding) -> str:
+def _beside_published(finding: Evidence) -> str:
     if finding.size is None:
         return ""
     if finding.interval[0] <= finding.size <= finding.interval[1]:

@@ -4,7 +4,7 @@ import pytest
 from mrhmm_jax.errors import DataWarning
 from mrhmm_jax.experiments.changes import PairedChange
 from mrhmm_jax.experiments.columns import unlike_weights
-from mrhmm_jax.experiments.verdicts import Finding, verdicts
+from mrhmm_jax.experiments.verdicts import Evidence, verdicts
 from mrhmm_jax.speech.recognition.significance import paired_test
 
 
@@ -20,7 +20,7 @@ def planted(ratio, speakers, errors=40, seed=0, repeats=1, noise=0.0):
 
 
 def judged(claim, found, size=None):
-    return verdicts([Finding(claim, found, size)])[0]
+    return verdicts([Evidence(claim, found, size)])[0]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_systems_that_never_err_decide_nothing():
 
 def test_claims_are_corrected_together_but_the_headline_stands_alone():
     found = PairedChange(np.full((1, 6), 50), np.full((1, 6), 100))
-    findings = [Finding("gain", found, headline=is_main) for is_main in (False, True, False)]
+    findings = [Evidence("gain", found, headline=is_main) for is_main in (False, True, False)]
     said, _, adjusted = zip(*verdicts(findings), strict=True)
     assert said == ("undecided", "holds", "undecided")
     assert adjusted == pytest.approx([4 / 64, 2 / 64, 4 / 64])

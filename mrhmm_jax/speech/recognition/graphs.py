@@ -49,7 +49,7 @@ def transcript_graphs(inventory: Inventory, transcripts: Iterable[Words]) -> lis
 
 @lru_cache(maxsize=1 << 15)  # Models that share an inventory train on the same transcripts.
 def _transcript(inventory: Inventory, words: Words) -> Transcript:
-    builder = _Builder(inventory, [words])
+    builder = _GraphBuilder(inventory, [words])
     labels = np.array(builder.phone), builder.contexts, builder.positions
     return Transcript(*builder.network(), inventory.spoken(words), *labels)
 
@@ -57,7 +57,7 @@ def _transcript(inventory: Inventory, words: Words) -> Transcript:
 @lru_cache(maxsize=1 << 10)  # And they rescore the same lists.
 def hypothesis_tree(inventory: Inventory, hypotheses: tuple[Words, ...]) -> HypothesisTree:
     """The graphs of these word sequences as one, in which they share their first words."""
-    builder = _Builder(inventory, hypotheses)
+    builder = _GraphBuilder(inventory, hypotheses)
     places = {node: place for place, node in enumerate(sorted(_merged(builder.ends)))}
     endings = np.full((len(hypotheses), max(map(len, builder.ends)) or 1), -1)
     for row, ends in zip(endings, builder.ends, strict=True):
@@ -65,7 +65,7 @@ def hypothesis_tree(inventory: Inventory, hypotheses: tuple[Words, ...]) -> Hypo
     return HypothesisTree(*builder.network(), endings)
 
 
-class _Builder:
+class _GraphBuilder:
     """Adds nodes word by word. `ends` has those in which each of the transcripts may end."""
 
     def __init__(self, inventory: Inventory, transcripts: Sequence[Words]) -> None:
