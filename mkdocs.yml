@@ -101,6 +101,7 @@ nav:
       - State-dependent spaces: warped.md
       - Results: results.md
       - Full tables:
+          - The plan: experiments/plan.md
           - Fujinaga et al.: experiments/results/fujinaga.md
           - Stephenson et al.: experiments/results/stephenson.md
           - Shinozaki and Furui: experiments/results/shinozaki.md

@@ -25,8 +25,8 @@ MEMBERS = {
     "experiments.MultiPassDecoder": "recognise last_pass",
     "experiments.Page": "text tables figure panels finding write",
     "experiments.Runner": "compare classify_phones",
-    "experiments.tasks": "AN4 AN4_TRAINING COMMANDS FSDD_ACROSS FSDD_WITHIN JAPANESE RUSSIAN "
-    "SYNTHETIC",
+    "experiments.tasks": "AN4 AN4_TRAINING COMMANDS FSDD_ACROSS FSDD_WITHIN JAPANESE "
+    "JAPANESE_MAN LECTURES RUSSIAN SYNTHETIC",
 }
 # Users are given these, so the reference leaves out their constructors.
 GIVEN = "Batch", "Fit", "HMM", "Sequences", "sweeps.results.Sweep"
