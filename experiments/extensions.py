@@ -28,7 +28,7 @@ def measure(run: ex.Runner) -> ex.Measured:
 
 
 def render(measured: ex.Measured, page: ex.Page) -> None:
-    page.tables("Errors", measured["parts"])
+    page.tables("Errors", measured)
     page.panels("parts", "The parts as a figure", measured["parts"])
 
 

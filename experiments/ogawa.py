@@ -58,7 +58,7 @@ def measure(run: ex.Runner) -> ex.Measured:
 
 def draw_reductions(axes: Axes, rows: dict) -> None:
     for label, row in rows.items():
-        if label.startswith("w_o") and row["reduction_interval"]:
+        if label.startswith("w_o") and row.get("reduction_interval"):
             weight, is_bare = row["settings"]["output_weight"], "no priors" in label
             name, style = ("no priors", "sC1") if is_bare else ("SPHMM", "oC0")
             arms = 100 * np.abs(np.subtract([row["reduction_interval"]], row["reduction"])).T
