@@ -11,7 +11,12 @@ import numpy as np
 from mrhmm_jax.parallel import in_order
 from mrhmm_jax.released_names import with_released_names
 from mrhmm_jax.speech.frontend.names import ADAPTED, ALIGNED_RATE, SPEAKER
-from mrhmm_jax.speech.recognition.acoustics import Table, hypothesis_scores, state_scores
+from mrhmm_jax.speech.recognition.acoustics import (
+    Table,
+    hypothesis_scores,
+    long_list_scores,
+    state_scores,
+)
 from mrhmm_jax.speech.recognition.aligners import align_transcripts, in_short_sequences
 from mrhmm_jax.speech.recognition.alignment import Alignment
 from mrhmm_jax.speech.recognition.graphs import Words
@@ -228,7 +233,7 @@ def rescore(
     """The same hypotheses, each with its best path's score under this model."""
     lists = [tuple(entry.words for entry in ranking) or ((),) for ranking in rankings]
     data = recogniser.inputs.read(recordings)
-    scores = hypothesis_scores(recogniser.model, recogniser.inventory, data, lists)
+    scores = long_list_scores(recogniser.model, recogniser.inventory, data, lists)
     return [
         rerank(
             (

@@ -38,6 +38,12 @@ class HypothesisTree(Graph):
 
     endings: Int[np.ndarray, "hypotheses ways"]
 
+    def by_hypothesis(
+        self, finals: Float[np.ndarray, " finals"]
+    ) -> Float[np.ndarray, " hypotheses"]:
+        """The best of the log weights of each one's final nodes."""
+        return np.asarray(np.append(finals, -np.inf)[self.endings].max(1))
+
 
 def transcript_graphs(inventory: Inventory, transcripts: Iterable[Words]) -> list[Transcript]:
     """Every pronunciation of each word, with a silence that may be taken or skipped around it.

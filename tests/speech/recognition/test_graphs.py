@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 import mrhmm_jax as mr
 from mrhmm_jax.speech.corpus.lexicon import Lexicon
-from mrhmm_jax.speech.recognition.acoustics import hypothesis_scores, state_scores
+from mrhmm_jax.speech.recognition.acoustics import hypothesis_scores, long_list_scores, state_scores
 from mrhmm_jax.speech.recognition.alignment import Alignment, align, transcribed
 from mrhmm_jax.speech.recognition.graphs import hypothesis_tree, transcript_graphs
 from mrhmm_jax.speech.recognition.inventory import Inventory
@@ -79,15 +79,26 @@ def test_rescoring_gives_the_scores_of_the_search(model, data, arcs_vary):
         np.testing.assert_allclose(scores, [entry.acoustic for entry in ranking], atol=1e-3)
 
 
-def test_hypotheses_share_their_first_words_and_keep_their_own_best_paths(model, data):
+@pytest.mark.parametrize("score", [hypothesis_scores, long_list_scores])
+def test_hypotheses_share_their_first_words_and_keep_their_own_best_paths(model, data, score):
     listed = ("up", "on"), ("up",), (), ("up", "up"), ("on",), ("up", "on"), ("up", "on", "on")
     apart = transcript_graphs(INVENTORY, set(listed))
     assert len(hypothesis_tree(INVENTORY, listed)) < 0.6 * sum(map(len, apart))
-    found = hypothesis_scores(model, INVENTORY, data, [listed] * len(data))
+    found = score(model, INVENTORY, data, [listed] * len(data))
     for scores, tables in zip(found, state_scores(model, data), strict=True):
         paths = (every_path(words, *tables) for words in listed)
         best = [max((weight for weight, _ in own), default=-np.inf) for own in paths]
         np.testing.assert_allclose(scores, best, atol=1e-3)
+
+
+@pytest.mark.parametrize("arcs_vary", [False, True])
+def test_long_lists_get_the_engines_scores_with_hidden_modes(model, data, arcs_vary):
+    rated = mr.sequences(list(data.outputs), aux=[each[:, :1] ** 2 for each in data.outputs])
+    model = mr.add_history(model, data, lag=2) if arcs_vary else model
+    model = mr.add_modes(model, rated, 2)
+    model = reestimate(model, transcribed(rated, INVENTORY, TRANSCRIPTS), 2).model
+    given = model, INVENTORY, rated, [(*TRANSCRIPTS, ())] * len(data)
+    np.testing.assert_allclose(list(long_list_scores(*given)), hypothesis_scores(*given), rtol=1e-4)
 
 
 def test_the_aligned_rate_is_the_smoothed_inverse_holding_time():
