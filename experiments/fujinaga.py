@@ -42,7 +42,8 @@ TABLE = [System("HMM", PAPER, probe=variances)] + [
 def for_words(corpus: ex.Corpus) -> list[System]:
     """With one speaker, as in the paper, all of its rows. Otherwise those that are judged."""
     strong = ex.strong_baseline(corpus)._replace(post_hoc=True)
-    regressing = strong.recipe.but(family="mr", aux=(P, R), ridge_by="evidence")
+    cepstrum = FRONT_END | {"deltas": 2}
+    regressing = strong.recipe.but(family="mr", aux=(P, R), ridge_by="evidence", front_end=cepstrum)
     return [
         *(each for each in TABLE if len(corpus.speakers) == 1 or each.label in JUDGED),
         System("HMM, 2 Gaussians", PAPER.but(mixtures=2)),

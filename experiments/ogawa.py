@@ -5,7 +5,8 @@ speech next. As there, states have one full-covariance Gaussian, the lag is 7, a
 printed form at w_t = 1. w_o = 1 is the PHMM, and 0.2 was the best on the paper's test set. "Chosen"
 takes the w_o that does best on held-out training speakers. Four Gaussians have about as many
 parameters as "conditional". Each row has its own language weights, and is trained afresh on all the
-training speakers once they are tuned.
+training speakers once they are tuned. The paper puts smoothing's gain over the PHMM at 12%, which
+is the size that is judged here, though its error rates give 16%.
 
 Departures: the paper trains demi-syllables on 20,414 sentences. Here the units are tied phones, or
 whole words for `commands`, and the lectures give 646 utterances, for the trigram too. Covariances
@@ -39,7 +40,10 @@ def systems(corpus: ex.Corpus) -> list[System]:
     ]
     return [
         System("HMM", plain),
-        *(System(f"w_o = {weight:g}", smoothed.but(output_weight=weight)) for weight in WEIGHTS),
+        *(
+            System(f"w_o = {w:g}", smoothed.but(output_weight=w), post_hoc=w == 0.6)
+            for w in WEIGHTS
+        ),
         System("conditional", plain.but(family="conditional")),
         *(each._replace(post_hoc=True) for each in further),
         strong._replace(post_hoc=True),

@@ -19,7 +19,7 @@ from mrhmm_jax import experiments as ex
 from mrhmm_jax.experiments import Recipe, System, tasks
 
 PAPER = Recipe(front_end={"deltas": 1}, tied_states=0, iterations=10, afresh=True)
-PAPER = PAPER.but(nbest=100, max_active=600, ridge_by="evidence")
+PAPER = PAPER.but(nbest=100, max_active=300, ridge_by="evidence")
 RATES = {"hyp": "HYP", "enrate": "enrate", "oracle": "ORACLE, which sees the answer"}
 # Table 3's error rates: BASE's, and for each rate the better number of modes, HM-HMM's and REG's.
 BASE, TABLE_3 = 51.5, {"hyp": (4, 50.3, 51.0), "enrate": (3, 51.2, 51.4), "oracle": (4, 49.5, 50.7)}

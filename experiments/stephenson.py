@@ -73,11 +73,11 @@ def render(measured: ex.Measured, page: ex.Page) -> None:
         ("Hiding pitch repairs the joint model", "pitch", joint, "joint, hidden", 6.2, "gain"),
         ("Pitch in each state does harm", "pitch", four, "joint, observed", 48.9, "harm"),
         ("Appending pitch does harm", "pitch", four, "separate, observed", 60.5, "harm"),
-        ("Pitch as a regressor helps", "pitch", four, regressor, 5.3, "gain"),
+        ("Pitch as a regressor helps ‡", "pitch", four, regressor, 5.3, "gain"),
         ("Regression does not beat 6 Gaussians", "pitch", six, regressor, 5.3, "no gain"),
         ("Hidden pitch does not help", "pitch", four, "independent, hidden", 6.0, "no gain"),
         ("Rate in each state does not help", "rate", four, "joint, observed", 6.0, "no gain"),
-        ("Hidden rate helps", "rate", four, "independent, hidden", 5.7, "gain"),
+        ("Hidden rate helps ‡", "rate", four, "independent, hidden", 5.7, "gain"),
     ):
         compared = f"{before}% to {after}%", measured[track], system, baseline, claim
         headline = main if system == "joint, hidden" else None

@@ -54,7 +54,12 @@ def test_each_corpus_has_one_strong_baseline():
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_tables_compile_and_fit_their_pages(tmp_path):
     assert (report.RESULTS / "tables.tex").read_text(encoding="utf-8") == report.document()
-    command = ["pdflatex", "-interaction=nonstopmode", f"-output-directory={tmp_path}", "tables.tex"]
+    command = [
+        "pdflatex",
+        "-interaction=nonstopmode",
+        f"-output-directory={tmp_path}",
+        "tables.tex",
+    ]
     done = subprocess.run(command, cwd=report.RESULTS, capture_output=True, text=True)
     assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout
 

@@ -21,7 +21,7 @@ def strong_baseline(corpus: Corpus) -> System:
         front_end={"deltas": 2, "normalise": "speaker"},
         mixtures=8 if corpus.use_lexicon else 4,
         cross_word=corpus.use_lexicon and not corpus.isolated,
-        max_active=2500 if corpus.isolated else 600,
+        max_active=2500 if corpus.isolated else 300,
         afresh=True,
     )
     return System("strong baseline", recipe)

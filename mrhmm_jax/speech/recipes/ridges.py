@@ -61,16 +61,29 @@ def ridge_of(model: HMM) -> float | None:
 def with_chosen_ridge(model: HMM, statistics: Sequence[Any], rule: str) -> HMM:
     """The model with its ridge raised as far as that helps, given the statistics of each fold."""
     width, merit = regressors(model), {"held-out": _held_out_gains, "evidence": _log_evidence}[rule]
-    mixtures = [each for each in _as_trained(model) if each.coefficients.shape[-1] == width]
+    pairs = zip(gaussians(model.emission), _as_trained(model), strict=True)
+    mixtures = [pair for pair in pairs if pair[0].coefficients.shape[-1] == width]
     by_fold = [
         [sums for sums in outermost(Moments, fold) if sums.input_input.shape[-1] == width + 1]
         for fold in statistics
     ]
-    merits = sum(merit(mixture, folds) for mixture, *folds in zip(mixtures, *by_fold, strict=True))
+    merits = sum(
+        merit(mixture, _unweighed(folds, mixture, trained))
+        for (mixture, trained), *folds in zip(mixtures, *by_fold, strict=True)
+    )
     factor = np.array(FACTORS)[np.nan_to_num(merits, nan=-np.inf).argmax(0)]
     return map_gaussians(
         model, lambda each: _scaled(each, factor) if each.coefficients.shape[-1] == width else each
     )
+
+
+def _unweighed(
+    folds: list[Moments], own: GaussianMixture, trained: GaussianMixture
+) -> list[Moments]:
+    """A smoothed emission counts each frame, and the ridge, w times. Evidence needs them once."""
+    ridge, weighed = (float(np.max(each.priors.ridge)) for each in (own, trained))
+    factor = ridge / weighed if weighed else 1.0
+    return list(jax.tree.map(lambda sums: factor * np.asarray(sums), folds))
 
 
 def _scaled(mixture: GaussianMixture, factor: ArrayLike) -> GaussianMixture:
@@ -108,7 +121,7 @@ def _log_evidence(
         pull = np.einsum("gscd,scdi->gdi", np.sqrt(weights), pull)[:, None]
     sizes, axes = np.linalg.eigh(spread)
     sizes, along = np.maximum(sizes, 0), (pull[..., None, :] @ axes)[..., 0, :]
-    least = np.finfo(np.float32).tiny  # A mixture whose weight is zero has no prior.
+    least = np.finfo(np.float32).tiny  # A family's own default ridge may be zero.
     ridges = (least + np.reshape(_scaled(mixture, each).priors.ridge, (-1, 1)) for each in FACTORS)
     terms = (along**2 / (sizes + ridge) - np.log1p(sizes / ridge) for ridge in ridges)
     by_output = np.array([each.sum((0, 1, 3)) / 2 for each in terms])

@@ -58,6 +58,18 @@ def test_each_outputs_ridge_makes_its_frames_likeliest_with_the_slopes_integrate
     assert len(set(expected)) > 2
 
 
+def test_the_weight_of_a_smoothed_regression_does_not_move_its_ridge():
+    noise = np.random.default_rng(0).normal(size=(900, 3))
+    data = mr.sequences([noise[1:] + [0.5, 0.1, 0] * noise[:-1]])
+    plain = mr.fit(mr.regression_hmm(jax.random.key(0), data, 1), data, 2).model
+    ridges = []
+    for weight in 0.1, 1.0:
+        model = mr.add_history(plain, data, lag=1, output_weight=weight, arcs=None, ridge=1.0)
+        chosen = with_chosen_ridge(model, [expectation(model, data)[1]], "evidence")
+        ridges.append(np.asarray(chosen.emission.conditional.priors.ridge).tolist())
+    assert ridges[0] == ridges[1] and ridges[0][0] < ridges[0][2]
+
+
 @pytest.mark.parametrize("family", ["mr+semi-tied", "aux-joint", "mr+sphmm"])
 def test_a_model_with_a_ridge_for_each_output_is_saved_whole(family, tmp_path):
     trained = Study(tiny.corpus()).train(tiny.RECIPE.but(family=family, ridge_by="evidence"))
