@@ -10,9 +10,7 @@ import warnings
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
 import safetensors.numpy
-from jaxtyping import Float
 
 from mrhmm_jax import files
 from mrhmm_jax.errors import DataWarning, InputError
@@ -43,10 +41,8 @@ class Cache:
         self._limit = _limit_in_bytes()
         self._writable, self._has_folder = True, False
 
-    def key(self, samples: Float[np.ndarray, " samples"]) -> str:
-        digest = hashlib.sha256(self._settings)
-        digest.update(samples.data)
-        return digest.hexdigest()
+    def key(self, samples_digest: bytes) -> str:
+        return hashlib.sha256(self._settings + samples_digest).hexdigest()
 
     def read(self, key: str) -> Measurements:
         """What is stored, which is nothing if the entry is absent or damaged."""

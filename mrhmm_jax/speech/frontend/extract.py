@@ -1,8 +1,11 @@
 """The front end's one entry point: recordings in, named tracks out."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,7 +18,7 @@ from mrhmm_jax.speech.frontend.gaps import Bridged, bridge, find_gaps, without_g
 from mrhmm_jax.speech.frontend.measurements import Measurements, Meter
 from mrhmm_jax.speech.frontend.names import check_names
 from mrhmm_jax.speech.frontend.settings import FrontEnd
-from mrhmm_jax.speech.frontend.sources import Audio, Source
+from mrhmm_jax.speech.frontend.sources import Audio, AudioFile, Source
 from mrhmm_jax.speech.frontend.tracks import speaker_tracks
 
 
@@ -36,6 +39,20 @@ class Features:
     total: int
     bridged: Bridged | None = None
     speech: Bool[np.ndarray, " time"] | None = None
+
+
+class _Decoded(NamedTuple):
+    """What decoding a recording showed. `length` and `gaps` are in samples; `rate` is its own."""
+
+    digest: bytes
+    length: int
+    rate: int
+    gaps: Int[np.ndarray, "gaps 2"]
+
+
+# Decoding MP3 takes longer than measuring it, and a study reads its files for every split.
+_DECODED: dict[Hashable, _Decoded] = {}
+_MOST_REMEMBERED = 200_000
 
 
 def extract(
@@ -74,11 +91,7 @@ def extract(
     narrow: dict[int, list[str]] = defaultdict(list)
     for index, source in enumerate(sources):
         try:
-            audio, rate = read_audio(source, front_end.sample_rate)
-            length, gaps = len(audio.samples), np.zeros((0, 2), int)
-            if bridge_gaps:
-                audio, gaps = _sound_alone(audio, front_end)
-            measured = _measurements(audio, meter, store)
+            (_, length, rate, gaps), measured = _measured(source, meter, store, bridge_gaps)
         except InputError as error:
             # A fresh error, since the traceback would keep the samples alive.
             results.append(InputError(str(error)))
@@ -132,18 +145,45 @@ def _bridged(
     return replace(features, times=bridged.times, frames=frames, bridged=bridged, speech=speech)
 
 
-def _measurements(audio: Audio, meter: Meter, store: Cache | None) -> Measurements:
-    if len(audio.samples) < meter.front_end.window_samples:
+def _measured(
+    source: Source, meter: Meter, store: Cache | None, bridge_gaps: bool
+) -> tuple[_Decoded, Measurements]:
+    """A file that this process has read before is decoded again only if something is missing."""
+    front_end, stamp = meter.front_end, _stamp(source, meter.front_end, bridge_gaps)
+    if store and (known := _DECODED.get(stamp)):
+        measured = store.read(store.key(known.digest))
+        if measured and not meter.names - measured.keys():
+            return known, measured
+    audio, rate = read_audio(source, front_end.sample_rate)
+    length, gaps = len(audio.samples), np.zeros((0, 2), int)
+    if bridge_gaps:
+        audio, gaps = _sound_alone(audio, front_end)
+    if len(audio.samples) < front_end.window_samples:
         raise InputError(
             f"{audio.name}: lasts {1000 * len(audio.samples) / audio.sample_rate:.3g} ms, "
-            f"shorter than one window of {1000 * meter.front_end.window:g} ms"
+            f"shorter than one window of {1000 * front_end.window:g} ms"
         )
     if store is None:
-        return meter.measure(audio.samples, meter.names)
-    key = store.key(audio.samples)
+        return _Decoded(b"", length, rate, gaps), meter.measure(audio.samples, meter.names)
+    decoded = _Decoded(hashlib.sha256(audio.samples.data).digest(), length, rate, gaps)
+    if stamp and len(_DECODED) < _MOST_REMEMBERED:
+        _DECODED[stamp] = decoded
+    key = store.key(decoded.digest)
     measured = store.read(key)
     missing = meter.names - measured.keys()
     if missing or not measured:
         measured |= meter.measure(audio.samples, missing)
         store.write(key, measured)
-    return measured
+    return decoded, measured
+
+
+def _stamp(source: Source, front_end: FrontEnd, bridge_gaps: bool) -> Hashable:
+    """All on which a file's samples depend; None for anything but a file that is there."""
+    if not isinstance(source, AudioFile):
+        return None
+    try:
+        file = Path(source.path).stat()
+    except (OSError, ValueError):
+        return None
+    version = file.st_dev, file.st_ino, file.st_size, file.st_mtime_ns, file.st_ctime_ns
+    return source, version, front_end.sample_rate, front_end.window_samples, bridge_gaps

@@ -5,6 +5,7 @@ import pytest
 import soundfile
 
 from mrhmm_jax.errors import DataWarning, InputError
+from mrhmm_jax.speech.frontend import extract
 from mrhmm_jax.speech.frontend.measurements import Meter
 
 
@@ -38,6 +39,22 @@ def test_the_key_is_the_content_and_the_settings(tmp_path, word, features, measu
         soundfile.write(tmp_path / f"{name}.wav", samples, 16000)
         features(tmp_path / f"{name}.wav", cache=True, filters=filters)
         assert len(measured) == calls
+
+
+def test_a_file_is_decoded_again_only_if_it_changed_or_more_is_asked(
+    tmp_path, word, features, monkeypatch
+):
+    reads, read = [], extract.read_audio
+    monkeypatch.setattr(extract, "read_audio", lambda *given: reads.append(1) or read(*given))
+    soundfile.write(path := tmp_path / "a.flac", word, 22050)
+    first, again = (features(path, ["cepstra"], cache=True) for _ in range(2))
+    np.testing.assert_equal(vars(again), vars(first))
+    assert len(reads) == 1
+    features(path, ["log-f0"], cache=True)
+    soundfile.write(path, word[::-1], 22050)
+    changed = features(path, ["cepstra"], cache=True)
+    assert len(reads) == 3
+    np.testing.assert_equal(changed.tracks, features(path, ["cepstra"]).tracks)
 
 
 def test_a_damaged_entry_is_recomputed(word, features, feature_cache):
