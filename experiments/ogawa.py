@@ -4,14 +4,13 @@ The paper decodes read Japanese sentences in one pass with a trigram, and propos
 speech next. As there, states have one full-covariance Gaussian, the lag is 7, and arcs take the
 printed form at w_t = 1. w_o = 1 is the PHMM, and 0.2 was the best on the paper's test set. "Chosen"
 takes the w_o that does best on held-out training speakers. Four Gaussians have about as many
-parameters as "conditional". Each row has its own language weights, and is trained afresh on all the
-training speakers once they are tuned. The paper puts smoothing's gain over the PHMM at 12%, which
-is the size that is judged here, though its error rates give 16%.
+parameters as "conditional". Language weights are tuned for the HMM and for each w_o, and a variant
+takes those of the row with its outputs. Every row is then trained afresh on all training speakers.
+The paper puts smoothing's gain over the PHMM at 12%, as judged here, though its rates give 16%.
 
 Departures: the paper trains demi-syllables on 20,414 sentences. Here the units are tied phones, or
 whole words for `commands`, and the lectures give 646 utterances, for the trigram too. Covariances
-have priors and the regression a ridge chosen by evidence, unless a row says "no priors". Such a
-row takes the language weights of its twin.
+have priors and the regression a ridge chosen by evidence, unless a row says "no priors".
 """
 
 from functools import partial
@@ -36,7 +35,7 @@ def systems(corpus: ex.Corpus) -> list[System]:
         System("chosen", smoothed, among=("output_weight", WEIGHTS)),
         System("w_o = 0.2, no priors", bare, tuned_as="w_o = 0.2"),
         System("w_o = 1, no priors", bare.but(output_weight=1.0), tuned_as="w_o = 1"),
-        System("HMM, 4 Gaussians", plain.but(mixtures=4)),
+        System("HMM, 4 Gaussians", plain.but(mixtures=4), tuned_as="HMM"),
     ]
     return [
         System("HMM", plain),
@@ -44,7 +43,7 @@ def systems(corpus: ex.Corpus) -> list[System]:
             System(f"w_o = {w:g}", smoothed.but(output_weight=w), post_hoc=w == 0.6)
             for w in WEIGHTS
         ),
-        System("conditional", plain.but(family="conditional")),
+        System("conditional", plain.but(family="conditional"), tuned_as="w_o = 1"),
         *(each._replace(post_hoc=True) for each in further),
         strong._replace(post_hoc=True),
     ]
