@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 # The longest first, so that both jobs end together.
-PAPERS := ogawa shinozaki fujinaga stephenson mokbel extensions
+PAPERS := ogawa shinozaki fujinaga stephenson mokbel
+SCRIPTS := $(PAPERS) extensions
 
-.PHONY: run test test-slow test-oldest test-old-jax lint docs tables quick-tables check-install benchmarks clean $(PAPERS)
+.PHONY: run test test-slow test-oldest test-old-jax lint docs tables quick-tables check-install benchmarks clean $(SCRIPTS)
 
 run: $(VENV)/has-package
 	$(BIN)/mrhmm compare
@@ -49,11 +50,11 @@ tables: $(VENV)/has-package
 	$(MAKE) --jobs 2 $(PAPERS)
 	$(BIN)/python experiments/report.py
 
-$(PAPERS): $(VENV)/has-package
+$(SCRIPTS): $(VENV)/has-package
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python experiments/$@.py $(FLAGS)
 
 quick-tables: $(VENV)/has-package
-	$(MAKE) --jobs 2 $(PAPERS) FLAGS=--quick
+	$(MAKE) --jobs 2 $(SCRIPTS) FLAGS=--quick
 
 # A wheel, and the last commit by its git URL, each run away from the checkout.
 check-install: $(BIN)/uv

@@ -1,8 +1,8 @@
 """Fujinaga et al. 2001: the multiple-regression HMM.
 
 The paper models each of four Japanese speakers alone, and tests on words that it did not train on,
-as the two voices of `japanese` do. States have one Gaussian. P is log F0 by the cepstrum method, dP
-its slope, and R the log power from 50 to 600 Hz against the utterance's peak.
+as the two voices of `japanese` do. States have one Gaussian. P is log F0 by the cepstrum method,
+and R the log power from 50 to 600 Hz against the utterance's peak. P's slope is left out.
 
 Departures: the shift is 10 ms, not 5, and each speaker's mean cepstrum is removed. Variances have
 a prior, each output has a ridge chosen by evidence, and regressors are held within their training
@@ -21,8 +21,8 @@ from mrhmm_jax.experiments import Recipe, System, tasks
 
 FRONT_END = {"pitch": "cepstrum", "deltas": 1, "normalise": "speaker"}
 PAPER = Recipe(front_end=FRONT_END, mixtures=1, max_active=2500, ridge_by="evidence")
-P, DP, R = "log-f0", "delta-log-f0", "low-band"
-AUX = {"P": (P,), "dP": (DP,), "R": (R,), "P+R": (P, R), "dP+R": (DP, R)}
+P, R = "log-f0", "low-band"
+AUX = {"P": (P,), "R": (R,), "P+R": (P, R)}
 CLASSES = {"vowels": set("aeiou"), "voiced stops": set("bdg"), "unvoiced stops": set("ptk")}
 JUDGED = "HMM", "appended R", "MR-HMM P", "MR-HMM R", "MR-HMM P+R"
 

@@ -25,8 +25,9 @@ BILINEAR = WARPED.but(jacobian="covariance", scales=("linear", "0.2", "0.6"))
 
 
 def spaces(recogniser: ex.Recogniser, _: object, training: Sequence[ex.Recording]) -> ex.Measured:
-    heard = map(ex.best_words, ex.MultiPassDecoder(training).recognise(recogniser))
-    counts = sum(map(ex.count_errors, (each.utterance.words for each in training), heard))
+    sample = training[::4]
+    heard = map(ex.best_words, ex.MultiPassDecoder(sample).recognise(recogniser))
+    counts = sum(map(ex.count_errors, (each.utterance.words for each in sample), heard))
     found = {"training errors, %": 100 * counts.errors / counts.total}
     if recogniser.inputs.aux:
         scales = "mel", *recogniser.about["settings"]["scales"]

@@ -47,7 +47,7 @@ def room(
     }
 
 
-def systems(corpus: ex.Corpus) -> list[System]:
+def systems() -> list[System]:
     recipes = {"BASE": PAPER.but(rescore=True)}
     for rate in RATES:
         recipes[f"REG {rate}"] = PAPER.but(family="rate-reg", rate=rate)
@@ -56,12 +56,11 @@ def systems(corpus: ex.Corpus) -> list[System]:
     return [
         System("first pass", PAPER, "BASE", probe=room, among=("mixtures", (4, 8, 16))),
         *(System(label, own, "BASE", tuned_as="first pass") for label, own in recipes.items()),
-        ex.strong_baseline(corpus)._replace(against="BASE"),
     ]
 
 
 def measure(run: ex.Runner) -> ex.Measured:
-    return {"tasks": run.compare([tasks.LECTURES], systems, "bigram", repeats=3)}
+    return {"tasks": run.compare([tasks.LECTURES], systems(), "bigram", repeats=3)}
 
 
 def render(measured: ex.Measured, page: ex.Page) -> None:

@@ -1,4 +1,4 @@
-"""The one strong baseline of each corpus, which stands in every paper's tables."""
+"""The one strong baseline of each corpus, which the papers' scripts share."""
 
 from mrhmm_jax.speech.corpus.corpus import Corpus
 from mrhmm_jax.speech.recipes.settings import Recipe
