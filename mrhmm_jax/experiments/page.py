@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from textwrap import fill
 from typing import Any, get_args
 
 import numpy as np
@@ -147,7 +148,7 @@ class Page:
             for number, (task, results) in enumerate(shown.items(), 1):
                 axes = figure.add_subplot(lines, across, number)
                 (draw or _draw_rows)(axes, rows_of(results))
-                axes.set_title(task, parse_math=False, fontsize=8.5)
+                axes.set_title(fill(task, 84 // across), parse_math=False, fontsize=8.5)
                 axes.tick_params(labelsize=7.5)
                 axes.xaxis.label.set_fontsize(8)
                 axes.yaxis.label.set_fontsize(8)
