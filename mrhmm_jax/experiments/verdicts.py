@@ -84,6 +84,8 @@ def _beside_published(finding: Evidence) -> str:
         return ""
     if finding.interval[0] <= finding.size <= finding.interval[1]:
         return ", of about the published size"
+    if finding.size == 0:
+        return ", where the paper reports no gain"
     if finding.size * finding.found.change <= 0:
         return ", unlike the paper"
     is_smaller = abs(finding.found.change) < abs(finding.size)

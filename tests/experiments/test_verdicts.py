@@ -50,7 +50,7 @@ def test_the_rule_with_no_published_size(ratio, speakers, of_a_gain, of_no_gain)
         (1.00, 100, "gain", -0.02, "undecided: too few data to tell"),
         (1.10, 9000, "harm", 7.3, "holds: harm, smaller than published"),
         (1.00, 9000, "harm", 7.3, "does not hold: no effect shown, and less than published"),
-        (1.10, 9000, "no gain", 0.0, "holds: harm, unlike the paper"),
+        (1.10, 9000, "no gain", 0.0, "holds: harm, where the paper reports no gain"),
         (1.00, 9000, "no gain", 0.0, "holds: no gain as large as 5%"),
     ],
 )
