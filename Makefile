@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 # The longest first, so that both jobs end together.
 PAPERS := ogawa shinozaki fujinaga stephenson mokbel
-SCRIPTS := $(PAPERS) extensions
+SCRIPTS := $(PAPERS) extensions ogawa_tuning
 
 .PHONY: run test test-slow test-oldest test-old-jax lint docs tables quick-tables check-install benchmarks clean $(SCRIPTS)
 
