@@ -6,7 +6,8 @@ and R the log power from 50 to 600 Hz against the utterance's peak. P's slope is
 
 Departures: the shift is 10 ms, not 5, and each speaker's mean cepstrum is removed. Variances have
 a prior, each output has a ridge chosen by evidence, and regressors are held within their training
-range. The paper gives no band; ours was chosen on FSDD. The phone segments of `japanese` are
+range. The paper gives no band; ours was chosen on FSDD. It has 406 tied states; the woman has 250,
+and the man, with about a quarter of her words, has monophones. The phone segments are
 model-labelled. `commands` has whole words, and asks whether the gain survives new speakers.
 """
 

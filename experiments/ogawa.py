@@ -4,9 +4,10 @@ The paper decodes read Japanese sentences in one pass with a trigram, and propos
 speech next. As there, states have one full-covariance Gaussian, the lag is 7, and arcs take the
 printed form at w_t = 1. w_o = 1 is the PHMM, and 0.2 was the best on the paper's test set. "Chosen"
 takes the w_o that does best on held-out training speakers. Four Gaussians have about as many
-parameters as "conditional". Language weights are tuned for the HMM and for each w_o, and a variant
-takes those of the row with its outputs. Every row is then trained afresh on all training speakers.
-The paper puts smoothing's gain over the PHMM at 12%, as judged here, though its rates give 16%.
+parameters as "conditional". Language weights are tuned for the HMM and for each w_o. Four Gaussians
+take the HMM's, "conditional" the PHMM's, and a row with no priors its twin's. Every row is then
+trained afresh on all training speakers. The paper puts smoothing's gain over the PHMM at 12%, as
+judged here, though its rates give 16%.
 
 Departures: the paper trains demi-syllables on 20,414 sentences. Here the units are tied phones, or
 whole words for `commands`, and the lectures give 646 utterances, for the trigram too. Covariances

@@ -2,13 +2,15 @@
 
 The paper has phone models of 4 and 6 Gaussians a state on PhoneBook's isolated telephone words,
 with the mean cepstrum subtracted. Its sizes, subtraction and stopping rule are kept. Six Gaussians
-have as many parameters as four that regress. Pitch is SIFT's, and rate is mrate.
+have as many parameters as four that regress. Pitch is SIFT's, and rate is mrate. The paper claims
+no gain from observed pitch, so "pitch as a regressor helps" tests only a figure in its Table 1.
 
-Departures: `commands` has whole-word models. Means are each speaker's, since one short word's mean
-is mostly the word. Pitch is log F0, interpolated through unvoiced frames, less the speaker's mean.
-Variances have a prior and a floor, and each output has a ridge, chosen by evidence. The paper does
-not say how it coded pitch, so two "bare" rows have F0 in hertz (0 where unvoiced), no prior and a
-floor 10,000 times lower. mrate is rough on words of half a second.
+Departures: the speech is wide-band, `commands` has whole-word models, and `japanese` one speaker.
+Means are each speaker's, since one short word's mean is mostly the word. Pitch is log F0,
+interpolated through unvoiced frames, less the speaker's mean. Variances have a prior and a floor,
+and each output has a ridge, chosen by evidence. The paper does not say how it coded pitch, so two
+"bare" rows have F0 in hertz (0 where unvoiced), no prior and a floor 10,000 times lower. mrate is
+rough on words of half a second.
 """
 
 from functools import partial
