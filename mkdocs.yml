@@ -106,6 +106,7 @@ nav:
           - Stephenson et al.: experiments/results/stephenson.md
           - Shinozaki and Furui: experiments/results/shinozaki.md
           - Ogawa and Kobayashi: experiments/results/ogawa.md
+          - Ogawa, with fixed weights: experiments/results/ogawa_tuning.md
           - Mokbel et al.: experiments/results/mokbel.md
           - Beyond the papers: experiments/results/extensions.md
   - Reference:

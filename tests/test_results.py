@@ -13,7 +13,8 @@ from mrhmm_jax import experiments
 from mrhmm_jax.experiments.page import counts_stamp, results_in
 
 SCRIPTS = report.ROOT / "experiments"
-each_script = pytest.mark.parametrize("name", [*report.PAPERS, "extensions"])
+RELEASED = [*report.PAPERS, "extensions"]
+each_script = pytest.mark.parametrize("name", [*RELEASED, "ogawa_tuning"])
 
 
 def stored(name):
@@ -81,7 +82,7 @@ def test_a_page_is_what_its_script_makes_of_the_counts(name, tmp_path, monkeypat
     assert counts_stamp(stored(name)) not in page, "the reading is of other counts"
 
 
-@each_script
+@pytest.mark.parametrize("name", RELEASED)
 @pytest.mark.parametrize("release", ["13d5009", "a740c22"])
 def test_every_row_of_a_release_still_renders(name, release, tmp_path, monkeypatch):
     command = ["git", "-C", report.ROOT, "show", f"{release}:experiments/results/{name}.json"]
