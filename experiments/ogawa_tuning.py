@@ -1,8 +1,9 @@
-"""Ogawa's lectures, without the noise of tuning.
+"""Ogawa's lectures, with fixed language weights.
 
 In [the planned comparison](ogawa.md) each repeat tunes its own language weights, and some keep
 their starting values. Here a row has the same weights in every repeat: the lowest that any of its
-repeats chose. This was added after the test speakers' results were seen, so nothing here is judged.
+repeats chose. The intervals take those weights as given. This was added after the test speakers'
+results were seen, so nothing here is judged.
 """
 
 import json
